@@ -1,0 +1,1 @@
+"""Spatial econometric models for PyMC in which the weight matrix is estimated."""

@@ -1,0 +1,77 @@
+"""Every difference between PyMC 5 (ArviZ 0) and PyMC 6 (ArviZ 1)."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator
+from pytensor.graph.op import Op
+
+from pymc_sw._typing import Result
+
+PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+def groups(result: Result) -> dict[str, xr.Dataset]:
+    """The groups of a result as plain datasets, whichever generation made it."""
+    if isinstance(result, xr.DataTree):
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    return {name: result[name] for name in result.groups()}
+
+
+def set_group(result: Result, name: str, dataset: xr.Dataset) -> None:
+    """Add a group to a result, or replace it, in place."""
+    if isinstance(result, xr.DataTree):
+        result[name] = xr.DataTree(dataset)
+    elif name in result.groups():
+        setattr(result, name, dataset)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The group .* is not defined")
+            result.add_groups({name: dataset})
+
+
+def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
+    """A result of the type that ``pm.sample`` returns."""
+    return xr.DataTree.from_dict(dict(datasets)) if PYMC6 else az.InferenceData(**datasets)
+
+
+def register_step(step: type) -> None:
+    """Let ``pm.sample`` consider a step. PyMC 6 holds the list by reference, so append in place."""
+    if step not in STEP_METHODS:
+        STEP_METHODS.append(step)
+
+
+def register_python_op(op_type: type[Op]) -> None:
+    """Run an op's ``perform`` under PyMC 6's numba backend without the object-mode warning."""
+    if not PYMC6:
+        return
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+    @numba_funcify.register(op_type)
+    def funcify(op: Op, node: Any, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return generate_fallback_impl(op, node=node, **kwargs)
+
+
+class ChainStep(BlockedStep):
+    """A step with one hook, ``start_chain``, that both generations call before each chain."""
+
+    rng: np.random.Generator
+
+    def start_chain(self) -> None:
+        """Forget whatever the previous chain left behind."""
+
+    def set_rng(self, rng: Any) -> None:
+        self.rng = get_random_generator(rng, copy=False)
+        self.start_chain()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)
