@@ -1,0 +1,17 @@
+"""Where input enters: tables and weights become validated, labelled arrays. Nothing here imports PyMC."""
+
+from pymc_sw.inputs.matrices import align_dense, align_weights, row_standardize, warn_islands
+from pymc_sw.inputs.panel import Panel, lagged_columns, read_panel
+from pymc_sw.inputs.weights import Weights, as_weights
+
+__all__ = [
+    "Panel",
+    "Weights",
+    "align_dense",
+    "align_weights",
+    "as_weights",
+    "lagged_columns",
+    "read_panel",
+    "row_standardize",
+    "warn_islands",
+]

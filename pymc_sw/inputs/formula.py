@@ -1,0 +1,169 @@
+"""Formulas: from text and a table to numeric columns, through formulaic."""
+
+import ast
+import builtins
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from pymc_sw._typing import Array
+from pymc_sw.inputs.columns import check_bare_term, check_finite, check_not_numbers_as_text, clean_column
+from pymc_sw.inputs.layout import Layout, column_of
+from pymc_sw.inputs.messages import choices
+
+INTERCEPT = "Intercept"
+_QUOTED = re.compile(r"""`([^`]*)`|\bQ\(["'](.*?)["']\)""")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One side of a formula, with all it needs to be evaluated again on another table."""
+
+    spec: ModelSpec
+    #: The table's columns that the terms use.
+    columns: tuple[str, ...]
+    #: The caller's functions and constants that the terms use, and nothing else of the caller's.
+    context: dict[str, Any]
+
+    def evaluate(self, table: pd.DataFrame, layout: Layout) -> tuple[Array, "Design"]:
+        """The (cell, column) values, and the design with the levels and scales it has learned."""
+        frame = self._frame(table, layout)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix = self.spec.get_model_matrix(frame, context=self.context)
+            values = np.asarray(matrix, dtype=np.float64)
+        except DataMismatchWarning as mismatch:
+            levels = re.search(r"\{.*\}", str(mismatch))
+            raise ValueError(
+                f"The data hold categories that the terms {self.spec.formula} have no coefficient for: "
+                f"{levels[0] if levels else mismatch}. Recode them as known categories."
+            ) from None
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise ValueError(f"The terms {self.spec.formula} cannot be evaluated. {error}") from error
+        for name, column in zip(matrix.model_spec.column_names, values.T, strict=True):
+            check_finite(column, f"The term {name!r}", layout)
+        return values, replace(self, spec=matrix.model_spec)
+
+    def _frame(self, table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+        frame = pd.DataFrame(index=pd.RangeIndex(len(table)))
+        for name in self.columns:
+            if name not in table.columns:
+                raise _unknown(name, table)
+            frame[name] = clean_column(
+                column_of(table, name).iloc[layout.rows].reset_index(drop=True), layout
+            )
+        for factor in _factors(self.spec.formula):
+            # C(...) and comparisons with a string show that text is meant as text.
+            if _is_bare(factor) or not re.search(r"""^C\(|["']""", _QUOTED.sub("_", factor.expr)):
+                for name in _names(factor):
+                    if name in self.columns:
+                        check_not_numbers_as_text(frame[name], layout)
+            if _is_bare(factor):
+                check_bare_term(frame[factor.expr])
+        return frame
+
+
+def parse_formula(
+    formula: str, table: pd.DataFrame, *, ids: Iterable[Any], context: Mapping[str, Any], intercept: bool
+) -> tuple[str, Design, Design]:
+    """The response as typed, and the designs of both sides. ``intercept`` adds one even after ``0 +``."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}.")
+    available = [name for name in table.columns if isinstance(name, str) and name not in ids]
+    try:
+        parsed = Formula(formula, _context={"__formulaic_variables_available__": available})
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(
+            f"The formula {formula!r} cannot be parsed: {reason} Put unusual column names in `backticks`."
+        ) from error
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
+        raise ValueError(f"The formula {formula!r} must have the form 'response ~ x1 + x2', without '|'.")
+    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
+    response = formula[: masked.index("~")].strip()
+    # To formulaic, "y - z" is the term y with the term z removed.
+    if len(left) != 1 or _outside_calls(masked[: masked.index("~")]).count("-"):
+        raise ValueError(
+            f"The response must be one term, not {response!r}. Write arithmetic as I({response or 'y - z'})."
+        )
+    if left[0] in list(right):
+        raise ValueError(f"The response {response!r} is also a regressor. Remove it from the right side.")
+    if intercept and "1" not in list(right):
+        right = SimpleFormula([*Formula("1"), *right])
+    return response, _design(left, table, context), _design(right, table, context)
+
+
+def _outside_calls(text: str) -> str:
+    """The text that formulaic reads as its own operators, not as Python."""
+    kept, in_python = [], [False]
+    for previous, character in zip(" " + text, text, strict=False):
+        if character in "({[":
+            in_python.append(in_python[-1] or character != "(" or previous.isalnum() or previous == "_")
+        elif character in ")}]" and len(in_python) > 1:
+            in_python.pop()
+        elif not in_python[-1]:
+            kept.append(character)
+    return "".join(kept)
+
+
+def _factors(terms: SimpleFormula) -> list[Any]:
+    return [factor for term in terms for factor in term.factors if factor.eval_method.value != "literal"]
+
+
+def _is_bare(factor: Any) -> bool:
+    return factor.eval_method.value == "lookup"
+
+
+def _names(factor: Any) -> list[str]:
+    """The names that a factor looks up."""
+    if _is_bare(factor):
+        return [factor.expr]
+    nodes = list(ast.walk(ast.parse(_QUOTED.sub("(0)", factor.expr).strip(), mode="eval")))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    quoted = ["".join(groups) for groups in _QUOTED.findall(factor.expr)]
+    return quoted + [node.id for node in names if node.id not in local]
+
+
+def _unknown(name: str, table: pd.DataFrame) -> ValueError:
+    return ValueError(
+        f"The formula uses {name!r}, which is not a column of data. {choices(name, table.columns)}"
+    )
+
+
+def _design(terms: SimpleFormula, table: pd.DataFrame, namespace: Mapping[str, Any]) -> Design:
+    columns, context = [], {}
+    for factor in _factors(terms):
+        for name in _names(factor):
+            if name in table.columns:
+                columns.append(name)
+            elif _is_bare(factor):
+                raise _unknown(name, table)
+            elif name in TRANSFORMS and not callable(namespace.get(name)):
+                if name == "lag":
+                    raise ValueError(
+                        "lag() in a formula shifts rows across units. Add the lag as a column, with "
+                        "data.sort_values(time).groupby(unit)[column].shift(), and drop the first period."
+                    )
+            elif name in namespace:
+                context[name] = value = namespace[name]
+                if np.shape(value if hasattr(value, "ndim") else ())[:1] == (len(table),):
+                    raise ValueError(
+                        f"The formula uses {name!r}, which is not a column of data, so its values could be "
+                        "matched to units only by position. Add them to data as a column."
+                    )
+            elif not hasattr(builtins, name):
+                raise _unknown(name, table)
+    spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
+    return Design(spec, tuple(dict.fromkeys(columns)), context)

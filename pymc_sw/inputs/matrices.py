@@ -1,0 +1,113 @@
+"""Putting matrices in the order of a panel's units."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from pymc_sw._typing import Array
+from pymc_sw.inputs.labels import match_labels
+from pymc_sw.inputs.messages import listing, show, warn
+from pymc_sw.inputs.panel import Panel
+from pymc_sw.inputs.weights import Weights, as_weights, name_entries, unpack
+
+# An attribute of an aligned matrix: the rows that were already reported as absent from an edge list.
+_REPORTED = "reported_islands"
+
+
+def align_weights(w: Any, panel: Panel, *, name: str = "W") -> csr_array:
+    """Any weights as a sparse matrix in the order of ``panel.units``, not standardised.
+
+    >>> w = row_standardize(align_weights(sw.datasets.us_borders(), panel))
+    """
+    weights = as_weights(w, name=name)
+    entries = weights.matrix.tocoo()
+    if not entries.nnz:
+        raise ValueError(f"{name} has no links: every entry is zero. For a model without W, use sw.linear.")
+    positions = _positions(weights.labels, entries.shape[0], panel, name, weights.edge_list).astype(np.int32)
+    n = len(panel.units)
+    matrix = csr_array((entries.data, (positions[entries.row], positions[entries.col])), shape=(n, n))
+    setattr(matrix, _REPORTED, _report_absent(positions, panel.units, name))
+    return matrix
+
+
+def align_dense(m: Any, panel: Panel, *, name: str) -> Array:
+    """A matrix of link probabilities or distances as an (n, n) array in the order of ``panel.units``.
+
+    >>> distance = align_dense(kilometres, panel, name="distance")
+
+    The diagonal is passed on unchecked.
+    """
+    values, labels = unpack(m, name)
+    positions = _positions(labels, values.shape[0], panel, name, isinstance(m, Weights) and m.edge_list)
+    n = len(panel.units)
+    aligned = np.zeros((n, n))
+    aligned[np.ix_(positions, positions)] = values.toarray() if sparse.issparse(values) else values
+    rows, columns = np.nonzero(np.isnan(aligned) & ~np.eye(n, dtype=bool))
+    if len(rows):
+        raise ValueError(
+            f"{name} is NaN at {name_entries(rows, columns, panel.units)}. Give a value for every pair of units."
+        )
+    _report_absent(positions, panel.units, name)
+    return aligned
+
+
+def _positions(labels: pd.Index | None, size: int, panel: Panel, name: str, partial: bool) -> Array:
+    """The position in ``panel.units`` of each row of a matrix."""
+    n = len(panel.units)
+    if labels is not None:
+        try:
+            return match_labels(labels, panel.units, name=name, partial=partial)
+        except ValueError as error:
+            hint = " The index of data labels the units; pass unit= if a column does." * (panel.unit is None)
+            if labels.equals(pd.RangeIndex(n)):
+                hint += f" The ids of {name} look like row numbers: label it with the units' own ids."
+            raise ValueError(f"{error}{hint}") from None
+    if size != n:
+        raise ValueError(
+            f"{name} has {size:,} rows and no ids, but the data have {n:,} units. Give it one row for each unit."
+        )
+    if panel.unit is not None and len(moved := np.flatnonzero(panel.appearance != np.arange(n))):
+        i = moved[0]
+        raise ValueError(
+            f"{name} has no ids, and its order is ambiguous: row {i} could be {show(panel.units[i])} (sorted "
+            f"order) or {show(panel.units[panel.appearance[i]])} (order of appearance in the data). Label it, as "
+            "in pd.DataFrame(w, index=ids, columns=ids) or libpysal.graph.Graph.from_sparse(w, ids)."
+        )
+    return panel.appearance
+
+
+def _report_absent(positions: Array, units: pd.Index, name: str) -> Array:
+    absent = np.setdiff1d(np.arange(len(units)), positions)
+    if len(absent):
+        warn(
+            f"The edge list {name} does not mention {listing(units[absent])}. "
+            "They are treated as islands, with no neighbours."
+        )
+    return absent
+
+
+def warn_islands(matrices: Mapping[str, csr_array], units: pd.Index) -> None:
+    """Give one warning that names the units without neighbours in any of the aligned matrices.
+
+    Units that ``align_weights`` found absent from an edge list have had their warning, and are left out.
+    """
+    found = []
+    for name, matrix in matrices.items():
+        islands = np.setdiff1d(np.flatnonzero(matrix.sum(axis=1) == 0), getattr(matrix, _REPORTED, []))
+        if len(islands):
+            found.append(f"{listing(units[islands])} in {name}")
+    if found:
+        warn(f"Some units have no neighbours (islands): {'; '.join(found)}. Their rows stay zero.")
+
+
+def row_standardize(matrix: csr_array) -> csr_array:
+    """A copy whose rows sum to one; a row of zeros stays zero."""
+    scaled = csr_array(matrix, dtype=np.float64, copy=True)
+    sums = scaled.sum(axis=1)
+    scaled.data /= np.repeat(np.where(sums == 0, 1, sums), np.diff(scaled.indptr))
+    setattr(scaled, _REPORTED, getattr(matrix, _REPORTED, []))
+    return scaled

@@ -1,0 +1,218 @@
+"""From a formula and a long table to validated, labelled arrays."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from pymc_sw._typing import Array, FixedEffects
+from pymc_sw.inputs.formula import INTERCEPT, Design, parse_formula
+from pymc_sw.inputs.labels import match_labels
+from pymc_sw.inputs.layout import arrange, flat_table
+from pymc_sw.inputs.messages import check_count, check_option, choices, listing, show, warn
+from pymc_sw.inputs.rank import check_regressors, check_response, dependencies
+
+FIXED_EFFECTS = (None, "unit", "time", "both")
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A balanced panel: ``y`` is (T, n) and ``x`` is (T, n, K). A cross-section has T = 1."""
+
+    response: str
+    y: Array = field(repr=False)
+    x: Array = field(repr=False)
+    regressors: tuple[str, ...]
+    units: pd.Index
+    times: pd.Index
+    is_panel: bool
+    fixed_effects: FixedEffects
+    #: The ``unit=``, ``time=`` and ``skip=`` that the table was read with.
+    unit: Hashable | None
+    time: Hashable | None
+    skip: int
+    #: Positions in ``units``, in the order in which the table first mentions them.
+    appearance: Array = field(repr=False)
+    design: Design = field(repr=False)
+
+    def design_for(self, data: pd.DataFrame) -> tuple[Array, pd.Index]:
+        """The same regressors for a new table of the same units, and its periods.
+
+        >>> x, times = panel.design_for(next_year)  # the response is not needed
+        """
+        table = flat_table(data)
+        layout = arrange(table, self.unit, self.time)
+        positions = match_labels(layout.units, self.units, name="the new data", other="the fitted data")
+        values, _ = self.design.evaluate(table, layout)
+        x = values.reshape(len(layout.times), len(self.units), values.shape[1])
+        return np.ascontiguousarray(x[:, np.argsort(positions), bool(self.fixed_effects) :]), layout.times
+
+
+def read_panel(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    fixed_effects: FixedEffects = None,
+    context: Mapping[str, Any] | None = None,
+    skip: int = 0,
+    pooled: bool = True,
+) -> Panel:
+    """Check a long table and turn it into arrays that do not depend on its row order.
+
+    >>> panel = read_panel("growth ~ log_income_lag", states, unit="state", time="year")
+
+    ``context`` holds the functions and constants that the formula may use. The first ``skip`` periods are
+    initial values: they stay in the arrays but count for no check of identification. ``pooled=False``
+    leaves out the checks that assume slopes common to all units.
+    """
+    check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
+    check_count("time_lag", skip, 0)
+    if time is None and fixed_effects:
+        raise ValueError(
+            f"fixed_effects={fixed_effects!r} needs a panel, but without time= the data are one "
+            "cross-section. Pass time=, or leave fixed_effects out."
+        )
+    table = flat_table(data)
+    layout = arrange(table, unit, time)
+    _check_size(layout.units, layout.times, fixed_effects, skip)
+    # Fixed effects span the constant, so categories are coded against an intercept that is then dropped.
+    response, left, right = parse_formula(
+        formula, table, ids=(unit, time), context=context or {}, intercept=bool(fixed_effects)
+    )
+    y, left = left.evaluate(table, layout)
+    if y.shape[1] != 1 or left.spec.factor_contrasts:
+        raise ValueError(
+            f"The response {response!r} must be one column of numbers, but it gives "
+            f"{listing(left.spec.column_names)}. Convert it to numbers."
+        )
+    x, design = right.evaluate(table, layout)
+    names = tuple(design.spec.column_names)
+    if INTERCEPT in names[1:]:
+        raise ValueError(f"The name {INTERCEPT!r} is kept for the intercept. Rename or drop that column.")
+    shape = (len(layout.times), len(layout.units))
+    y, x = y.reshape(shape), x.reshape(*shape, len(names))
+
+    first = int(names[:1] == (INTERCEPT,))
+    check_response(y[skip:], response, fixed_effects)
+    # Time effects absorb a regressor common to all units only if its slope is common too.
+    absorbing: FixedEffects = (
+        fixed_effects if pooled else "unit" if fixed_effects in ("unit", "both") else None
+    )
+    check_regressors(x[skip:, :, first:], names[first:], absorbing, bool(first) and not absorbing)
+    start = int(bool(fixed_effects))
+    return Panel(
+        response=response,
+        y=np.array(y, order="C"),
+        x=np.array(x[:, :, start:], order="C"),
+        regressors=names[start:],
+        units=layout.units,
+        times=layout.times,
+        is_panel=layout.is_panel,
+        fixed_effects=fixed_effects,
+        unit=unit,
+        time=time,
+        skip=skip,
+        appearance=layout.appearance,
+        design=design,
+    )
+
+
+def _check_size(units: pd.Index, times: pd.Index, fixed_effects: FixedEffects, skip: int) -> None:
+    if len(units) < 2:
+        raise ValueError(f"The data hold one unit, {show(units[0])}; a spatial model needs at least two.")
+    unit_effects = fixed_effects in ("unit", "both")
+    if len(times) < (needed := skip + 1 + unit_effects):
+        causes = [f"time_lag={skip}"] * bool(skip) + [f"fixed_effects={fixed_effects!r}"] * unit_effects
+        raise ValueError(
+            f"With {' and '.join(causes)} the data need at least {needed} periods, but they have "
+            f"{len(times)}. Pass time= and a longer panel, or change those options."
+        )
+    if skip and times.dtype.kind in "if":
+        steps = np.diff(times)
+        if not np.allclose(steps, steps.min()):
+            t = int(steps.argmax())
+            warn(
+                f"The periods are unevenly spaced ({times[t]} is followed by {times[t + 1]}), "
+                "and time_lag counts the periods that are in the data."
+            )
+
+
+def lagged_columns(
+    panel: Panel, lagged: Iterable[str] | None, matrices: Sequence[csr_array] | None = None
+) -> list[int]:
+    """The positions in ``panel.regressors``, ascending, of the regressors that also enter as WX.
+
+    >>> lagged_columns(panel, ["income", "C(region)"], [w])
+
+    ``lagged=None`` takes all that can be identified. ``matrices`` are the aligned candidates as the model
+    uses them (standardised, if it standardises), or None when W is unknown.
+    """
+    names = panel.regressors
+    slopes = [j for j, name in enumerate(names) if name != INTERCEPT]
+    wanted = slopes if lagged is None else _requested(panel, lagged)
+    x = panel.x[panel.skip :]
+    if lagged is None and matrices is not None and all(map(_averages, matrices)):
+        # WX = X for these but for islands, whose few rows should not decide a coefficient.
+        common = dependencies(x[:, :, wanted], "time", intercept=True)
+        wanted = [j for p, j in enumerate(wanted) if common.get(p) != []]
+
+    if matrices is None:
+        # Every row-stochastic W maps a combination of columns that is constant in each period to itself.
+        unit_effects = panel.fixed_effects in ("unit", "both")
+        lost = list(dependencies(x[:, :, wanted], "both" if unit_effects else "time", intercept=True))
+    else:
+        # Uneven weights stand for a typical point of the simplex.
+        shares = np.sqrt(np.arange(2, len(matrices) + 2))
+        w = sum(share * matrix for share, matrix in zip(shares / shares.sum(), matrices, strict=True))
+        both = np.concatenate([x[:, :, slopes], np.stack([w @ period[:, wanted] for period in x])], axis=2)
+        found = dependencies(both, panel.fixed_effects, INTERCEPT in names)
+        lost = [p - len(slopes) for p in found if p >= len(slopes)]
+
+    if lost and lagged is not None:
+        raise ValueError(
+            f"The spatial lag of {listing(names[wanted[p]] for p in sorted(lost))} cannot be identified: it is "
+            "collinear with the other regressors, as when a regressor is the same for all units in each "
+            "period, so that WX = X. Remove it from lagged=."
+        )
+    kept = [j for p, j in enumerate(wanted) if p not in lost]
+    if not kept:
+        raise ValueError(
+            "No regressor is left to enter as WX: that takes one that varies across units. Add one, or use "
+            "the plain family: sar in place of sdm, sem in place of sdem, linear in place of slx."
+        )
+    return kept
+
+
+def _averages(matrix: csr_array) -> bool:
+    """Whether all rows with neighbours have the same sum."""
+    sums = matrix.sum(axis=1)
+    return bool(np.allclose(sums[sums > 0], sums.max(), atol=0))
+
+
+def _requested(panel: Panel, lagged: Iterable[str]) -> list[int]:
+    def key(text: str) -> str:
+        return re.sub(r"[\s`]", "", text).replace('"', "'")
+
+    dropped = int(bool(panel.fixed_effects))
+    known = {
+        str(term): [j - dropped for j in columns]
+        for term, columns in panel.design.spec.term_indices.items()
+        if term != "1"
+    } | {name: [j] for j, name in enumerate(panel.regressors) if name != INTERCEPT}
+    respelt = {key(name): columns for name, columns in known.items()}
+    if not isinstance(lagged, Iterable):
+        raise TypeError(f"lagged must be a list of regressor names, or None for all of them, not {lagged!r}.")
+    positions: set[int] = set()
+    for name in [lagged] if isinstance(lagged, str) else map(str, lagged):
+        if name in (INTERCEPT, "1"):
+            raise ValueError("The intercept cannot be lagged. Remove it from lagged=.")
+        if key(name) not in respelt:
+            raise ValueError(f"lagged= names {name!r}, which is not a regressor. {choices(name, known)}")
+        positions.update(known.get(name, respelt[key(name)]))
+    return sorted(positions)

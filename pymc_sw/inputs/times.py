@@ -1,0 +1,73 @@
+"""The true order of period labels."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from pymc_sw._typing import Array
+from pymc_sw.inputs.labels import natural_order, plain_labels
+from pymc_sw.inputs.messages import listing, show
+
+# Written for text whose separators have been replaced by single spaces.
+_DAYS = [
+    *(
+        f"{day} {year}"
+        for day in ("%d %m", "%m %d", "%d %b", "%b %d", "%d %B", "%B %d")
+        for year in ("%Y", "%y")
+    ),
+    *("%y %m %d", "%Y %b %d", "%Y %B %d"),
+]
+_FORMATS = [
+    *(day + clock for day in _DAYS for clock in ("", " %H:%M", " %H:%M:%S")),
+    *("%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y", "%y %b", "%b %d", "%d %b"),
+]
+_WAY_OUT = "Convert the column with pd.to_datetime(..., format=...), or make it an ordered pd.Categorical."
+
+
+def time_order(periods: pd.Index, column: str) -> Array:
+    """The positions that put distinct periods in order; text with no certain order is an error."""
+    if isinstance(periods, pd.CategoricalIndex):
+        if periods.ordered:
+            return np.argsort(periods.codes)
+        periods = periods.categories.take(periods.codes)
+    if isinstance(periods, pd.PeriodIndex | pd.IntervalIndex):
+        return periods.argsort()
+    labels = plain_labels(periods)
+    if labels.dtype != object or len(labels) == 1:
+        return natural_order(labels)
+    return _text_order(labels, column)
+
+
+def _text_order(labels: pd.Index, column: str) -> Array:
+    text = labels.str.strip()
+    numbers = pd.to_numeric(text, errors="coerce")
+    if numbers.notna().all() and numbers.is_unique:
+        return numbers.argsort()
+    if text.str.match(r"\d{4}-\d\d-\d\d").all():
+        dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        if dates.notna().all():
+            return dates.argsort()
+
+    spaced = text.str.replace(r"[-/.,\s]+", " ", regex=True)
+    spaced = spaced.str.replace(r"(?<=\d)(?=[A-Za-z]{3})|(?<=[A-Za-z]{3})(?=\d)", " ", regex=True)
+    parsed = (pd.to_datetime(spaced, format=form, errors="coerce") for form in _FORMATS)
+    readings = [dates for dates in parsed if dates.notna().all()]
+    for rival in readings[1:]:
+        if len(differ := np.flatnonzero(rival != readings[0])):
+            i = differ[0]
+            raise ValueError(
+                f"The dates in {column!r} are ambiguous: {show(labels[i])} could be "
+                f"{readings[0][i]:%d %B %Y} or {rival[i]:%d %B %Y}. {_WAY_OUT}"
+            )
+    if readings:
+        return readings[0].argsort()
+
+    # One pattern with a counter ("wave 3"), or with the year first ("2020M7"), sorts by its numbers.
+    text = text.str.replace(r"^([QqHhSs][1-4])\W*(\d{4})$", r"\2\1", regex=True)
+    if text.str.replace(r"[0-9]+", "0", regex=True).nunique() == 1:
+        fields = np.array([re.findall(r"[0-9]+", label) for label in text])
+        counter = fields.shape[1] == 1
+        if counter or (fields.size and (np.char.str_len(fields[:, 0]) == 4).all()):
+            return natural_order(pd.Index(text, dtype=object))
+    raise ValueError(f"The order of the periods in {column!r} is unclear: {listing(labels)}. {_WAY_OUT}")
