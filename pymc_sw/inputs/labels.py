@@ -25,7 +25,7 @@ def plain_labels(labels: Any) -> pd.Index:
     if isinstance(index, pd.CategoricalIndex):
         index = plain_labels(index.categories).take(index.codes)
     kind = pd.api.types.infer_dtype(index)
-    if kind == "integer" and (index.empty or int(index.min()) >= -(2**63) and int(index.max()) < 2**63):
+    if kind == "integer" and (index.empty or (int(index.min()) >= -(2**63) and int(index.max()) < 2**63)):
         return pd.Index(index.to_numpy(dtype=np.int64))
     if kind in ("floating", "mixed-integer-float"):
         return pd.Index(index.to_numpy(dtype=np.float64))

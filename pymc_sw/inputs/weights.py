@@ -100,7 +100,7 @@ def _unpack_frame(frame: pd.DataFrame, name: str) -> tuple[Any, pd.Index]:
         rows, columns = plain_labels(frame.index).astype(str), plain_labels(frame.columns).astype(str)
         hint = (
             f"If {show(frame.columns[0])} holds the ids, make it the index with set_index or index_col=0."
-            if frame.shape[1] == frame.shape[0] + 1 and not len(rows.intersection(columns)) == len(rows)
+            if frame.shape[1] == frame.shape[0] + 1 and len(rows.intersection(columns)) != len(rows)
             else f"Ids on one axis only: {listing(rows.symmetric_difference(columns))}."
         )
         raise ValueError(
