@@ -8,79 +8,230 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array
-from pymc_sw.logdet import spectrum
+from pymc_sw.logdet import methods, spectrum
 from pymc_sw.logdet.eigen import Eigen
 from pymc_sw.logdet.evaluator import Evaluator
-from pymc_sw.logdet.exact import Exact, combine
+from pymc_sw.logdet.exact import DENSE_SIZE, Exact, combine
+from pymc_sw.logdet.factors import Pattern
+from pymc_sw.logdet.solve import solve_iteratively
+from pymc_sw.logdet.surface import Surface
 
-METHODS = ("auto", "eigen", "exact")
+#: A prior may end this far, relatively, beyond a limit: the two were found with different rounding.
+_ROUNDING = 1e-9
+#: The subsets of more matrices than this are tabulated separately.
+_MOST_SHARED = 12
+#: Below the default bounds, no rho is admitted beyond this multiple of them.
+_FARTHEST = 1e3
+#: ``solve`` factorises while that costs no more than this many products with W.
+_SOLVE_PRODUCTS = 100
 
 
 class Candidates:
-    """W(gamma) = sum_l gamma_l W_l for given sparse matrices; one matrix is a known W."""
+    """W(gamma) = sum_l gamma_l W_l for gamma on the simplex; one matrix is a known W.
+
+    >>> candidates = Candidates([w_distance, w_trade])
+    >>> candidates.log_det(np.linspace(0.4, 0.6, 128), np.array([0.7, 0.3]))
+
+    The matrices are non-negative with zero diagonals. ``method`` is one of ``METHODS``. Set-up happens on
+    first use and is kept, and every result depends only on its arguments. Below, B = (I - rho W)^-1.
+    """
 
     def __init__(self, matrices: Sequence[csr_array], method: str = "auto") -> None:
-        self.matrices = tuple(csr_array(w, dtype=float) for w in matrices)
-        self.n: int = self.matrices[0].shape[0]
-        valid = [name for name in METHODS if name != "eigen" or len(matrices) == 1]
-        if method not in valid:
-            raise ValueError(f"logdet={method!r} is not available here; choose from {valid}.")
-        automatic = "eigen" if len(matrices) == 1 and self.n <= 2000 else "exact"
-        self.method = automatic if method == "auto" else method
-        self.stochastic = spectrum.row_sums_in(self.matrices, (1.0,))
+        self.matrices = tuple(_canonical(w) for w in matrices)
+        shapes = [w.shape for w in self.matrices]
+        if not shapes or set(shapes) != {(shapes[0][0],) * 2}:
+            raise ValueError(
+                f"Expected one or more square matrices of one size, but the shapes are {shapes}."
+            )
+        self.n: int = shapes[0][0]
+        methods.check(method, self.n, len(shapes))
+        self._requested = method
+        self._pattern = Pattern(self.matrices)
         self._exact = Exact(self.matrices)
+        self._parent: tuple[Candidates, Array] | None = None
+        self._singles: dict[int, Candidates] = {}
+
+    @cached_property
+    def method(self) -> str:
+        """The method in use, with "auto" resolved."""
+        return methods.choose(self._pattern) if self._requested == "auto" else self._requested
+
+    @cached_property
+    def stochastic(self) -> bool:
+        """Whether every row of every matrix sums to 1."""
+        return spectrum.row_sums_in(self.matrices, (1.0,))
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
-        high = 1 / spectrum.radius(self.matrices)
-        return -high, high
-
-    @cached_property
-    def _lowest(self) -> float:
-        return min(self.bounds[0], 1 / min(spectrum.floor(self.matrices), -1e-3))
-
-    @cached_property
-    def _evaluator(self) -> Evaluator:
-        return Eigen(self.matrices[0]) if self.method == "eigen" else self._exact
+        """The default range of rho: plus and minus the reciprocal of a bound on the spectral radius."""
+        return -1 / self._radius, 1 / self._radius
 
     def admits(self, low: float, high: float) -> bool:
-        return high <= self.bounds[1] * (1 + 1e-9) and low >= self._lowest * (1 + 1e-9)
+        """Whether I - rho W is known to be nonsingular, and ``log_det`` to hold, on the open interval."""
+        low, high = low / (1 + _ROUNDING), high / (1 + _ROUNDING)
+        return bool(low < high <= self.bounds[1] and (low >= self.bounds[0] or low >= self._lowest))
 
     def matrix(self, gamma: Array) -> csr_array:
-        return combine(self.matrices, gamma)
+        """W(gamma)."""
+        return combine(self.matrices, self._weights(gamma))
 
     def log_det(self, rho: float | Array, gamma: Array) -> Any:
-        grid = np.atleast_1d(np.asarray(rho, dtype=float))
-        inside = (grid > self._lowest) & (grid < self.bounds[1])
-        out = np.full(grid.shape, -np.inf)
-        out[inside] = self._evaluator.values(grid[inside], np.asarray(gamma, dtype=float))
-        return out if np.ndim(rho) else float(out[0])
+        """log|I - rho W(gamma)| in the shape of ``rho``, and -inf where rho is not admitted."""
+        rho, gamma = np.asarray(rho, dtype=float), self._weights(gamma)
+        grid = rho.ravel()
+        if np.abs(grid).max(initial=0) < self.bounds[1]:
+            out = self._main.values(grid, gamma)
+        else:
+            out = np.full(grid.size, -np.inf)
+            for evaluator, chosen in self._partition(grid):
+                out[chosen] = evaluator.values(grid[chosen], gamma)
+        return out.reshape(rho.shape) if rho.ndim else float(out[0])
 
     def log_det_many(self, rho: Array, gamma: Array) -> Array:
-        inside = (rho > self._lowest) & (rho < self.bounds[1])
-        out = np.full(rho.shape, -np.inf)
-        out[inside] = self._evaluator.pairs(rho[inside], gamma[inside])
+        """``log_det`` for each rho with its own row of ``gamma``."""
+        rho = np.asarray(rho, dtype=float)
+        gamma = self._weights(gamma, rho.shape)
+        out = np.full(rho.size, -np.inf)
+        for evaluator, chosen in self._partition(rho):
+            out[chosen] = evaluator.pairs(rho[chosen], gamma[chosen])
         return out
 
     def log_det_grad(self, rho: float, gamma: Array) -> tuple[float, float, Array]:
-        if not self._lowest < rho < self.bounds[1]:
-            return -np.inf, 0.0, np.zeros(len(gamma))
-        return self._evaluator.gradient(float(rho), np.asarray(gamma, dtype=float))
+        """``log_det`` and its derivatives in rho and gamma, which are zero where it is -inf.
+
+        Only the derivatives along the simplex have a meaning that is the same for every method.
+        """
+        rho, gamma = float(rho), self._weights(gamma)
+        evaluator = self._main if abs(rho) < self.bounds[1] else self._outside(rho)
+        return evaluator.gradient(rho, gamma) if evaluator else (-np.inf, 0.0, np.zeros(gamma.size))
 
     def multipliers(self, rho: float, gamma: Array) -> Array:
-        gamma = np.asarray(gamma, dtype=float)
-        own = -self._evaluator.slope(rho, gamma) / self.n
-        total = 1 / (1 - rho) if self.stochastic else self._evaluator.total(rho, gamma)
+        """tr(B)/n, tr(BW)/n, 1'B1/n and 1'BW1/n, or NaN where rho is not admitted."""
+        rho, gamma = float(rho), self._weights(gamma)
+        evaluator = self._accurate if abs(rho) < self.bounds[1] else self._outside(rho)
+        if evaluator is None:
+            return np.full(4, np.nan)
+        # d/drho log|I - rho W| = -tr(BW), and B = I + rho BW.
+        own = -evaluator.slope(rho, gamma) / self.n
+        total = 1 / (1 - rho) if self.stochastic else evaluator.total(rho, gamma)
         return np.array([1 + rho * own, own, 1 + rho * total, total])
 
     def solve(self, rho: float, gamma: Array, rhs: Array) -> Array:
-        return self._exact.solver(rho, np.asarray(gamma, dtype=float))(rhs)
+        """B times ``rhs``."""
+        gamma, rhs = self._weights(gamma), np.asarray(rhs, dtype=float)
+        pattern, columns = self._pattern, rhs.size // self.n
+        if self.n <= DENSE_SIZE or pattern.work <= _SOLVE_PRODUCTS * columns * pattern.graph.nnz:
+            return self._exact.solver(rho, gamma)(rhs)
+        return solve_iteratively(self.matrix(rho * gamma), rhs)
 
-    def subset(self, indices: Sequence[int]) -> "Candidates":
-        return Candidates([self.matrices[i] for i in indices])
+    def subset(self, indices: Sequence[int] | Array) -> "Candidates":
+        """The combination of some of the matrices, in the order given.
+
+        Two or more keep this object's bounds and read its tables. One alone gets its own.
+        """
+        size = len(self.matrices)
+        chosen = np.arange(size)[list(indices)]
+        if np.unique(chosen).size != chosen.size:
+            raise ValueError(f"A subset takes each matrix once, but the indices are {chosen.tolist()}.")
+        if np.array_equal(chosen, np.arange(size)):
+            return self
+        method = self._requested if self._requested != "traces" or chosen.size > 1 else "auto"
+        child = Candidates([self.matrices[i] for i in chosen], method)
+        if chosen.size == 1:
+            return self._singles.setdefault(int(chosen[0]), child)
+        if size <= _MOST_SHARED:
+            child._parent = self, chosen
+        return child
 
     def prepare(self) -> None:
-        self.log_det(0.0, np.full(len(self.matrices), 1 / len(self.matrices)))
+        """Do the set-up and the compilation now, so that forked chains share them."""
+        rho, gamma = np.zeros(1), np.full(len(self.matrices), 1 / len(self.matrices))
+        if self.method != "exact":
+            self.log_det(rho, gamma)
+            self.log_det_grad(0.0, gamma)
+            self.multipliers(0.0, gamma)
 
     def exact_log_det(self, rho: float, gamma: Array) -> float:
-        return self._exact.value(rho, np.asarray(gamma, dtype=float))
+        """log|I - rho W(gamma)| from a factorisation, whatever the method."""
+        return self._exact.value(rho, self._weights(gamma))
+
+    def _weights(self, gamma: Array, batch: tuple[int, ...] = ()) -> Array:
+        """A fresh array of one type for the kernels, which do not check their indices."""
+        gamma = np.array(gamma, dtype=float, order="C")
+        if gamma.shape != (*batch, len(self.matrices)):
+            raise ValueError(f"gamma has shape {gamma.shape}, but needs {(*batch, len(self.matrices))}.")
+        return gamma
+
+    def _partition(self, rho: Array) -> list[tuple[Evaluator, Array]]:
+        """The evaluators that cover the admitted values, each with a mask of its share."""
+        low, high = self.bounds
+        parts = [(self._main, (low < rho) & (rho < high))]
+        if (rho <= low).any() and (below := (self._lowest < rho) & (rho <= low)).any():
+            parts.append((self._extension, below))
+        return parts
+
+    def _outside(self, rho: float) -> Evaluator | None:
+        return self._extension if rho < 0 and self._lowest < rho else None
+
+    @cached_property
+    def _radius(self) -> float:
+        return self._parent[0]._radius if self._parent else spectrum.radius(self.matrices)
+
+    @cached_property
+    def _lowest(self) -> float:
+        """The lower end of the admitted range."""
+        if self._parent:
+            return self._parent[0]._lowest
+        if self.method == "eigen" and isinstance(self._main, Eigen):
+            least = spectrum.least_real(self._main.eigenvalues)
+        elif self.method in ("lu", "exact") or (
+            self.method == "traces" and methods.can_factorise(self._pattern)
+        ):
+            least = spectrum.floor(self.matrices)
+        else:
+            least = -self._radius  # The series diverge beyond the default bounds.
+        if least < -self._radius * (1 - _ROUNDING):
+            return self.bounds[0]
+        return 1 / min(least, -self._radius / _FARTHEST)
+
+    @cached_property
+    def _main(self) -> Evaluator:
+        """The chosen method, within the default bounds."""
+        return self._inherit("_main") or self._build(self.method)
+
+    @cached_property
+    def _accurate(self) -> Evaluator:
+        """What effects come from: the slope of a truncated series is much rougher than its value."""
+        if self.method not in methods.TRUNCATED:
+            return self._main
+        return self._inherit("_accurate") or self._build(methods.choose(self._pattern))
+
+    @cached_property
+    def _extension(self) -> Evaluator:
+        """For rho below the default bounds. The interval ends clear of zero, where the expansion is 0 / 0."""
+        if self.method in ("eigen", "exact"):
+            return self._main
+        low = self._lowest * self._radius
+        return self._inherit("_extension") or methods.tabulate(self._pattern, "lu", self._radius, low, -0.5)
+
+    def _build(self, method: str) -> Evaluator:
+        if method == "eigen":
+            return Eigen(self.matrices[0])
+        return self._exact if method == "exact" else methods.tabulate(self._pattern, method, self._radius)
+
+    def _inherit(self, table: str) -> Surface | None:
+        """One of the parent's tables, on this subset's face."""
+        if self._parent is None or self.method == "exact":
+            return None
+        parent, indices = self._parent
+        return getattr(parent, table).restrict(indices)
+
+
+def _canonical(w: csr_array) -> csr_array:
+    """Floats with sorted indices and no stored zeros. The caller's matrix is never changed."""
+    w = csr_array(w)
+    if w.dtype != float or not w.has_canonical_format or not w.data.all():
+        w = w.astype(float)
+        w.sum_duplicates()
+        w.eliminate_zeros()
+    return w

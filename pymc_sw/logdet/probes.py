@@ -1,0 +1,114 @@
+"""Stochastic estimates of tr(W^k), from probe vectors on which neighbouring units do not meet."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numba import njit
+from scipy.sparse import csr_array
+
+from pymc_sw._typing import Array
+from pymc_sw.logdet.simd import ROW_BYTES, add_scaled
+
+#: Probes are multiplied in blocks of this many, in single precision.
+BLOCK = ROW_BYTES // 4
+#: Added to every product, where it is lost in rounding but keeps out slow subnormal numbers.
+_FLOOR = 1e-20
+_SEED = 0
+_FEWEST_ORDERS = 12
+
+
+class Probes:
+    """Each unit has a random sign in the one probe z_c of its colour, and zero in the others.
+
+    The error of sum_c z_c' W^k z_c comes only from the entries of W^k that join two units of one colour.
+    It is zero when there are as many probes as units.
+    """
+
+    def __init__(self, graphs: Sequence[csr_array], blocks: int) -> None:
+        n = graphs[0].shape[0]
+        self.count = count = BLOCK * min(blocks, -(-n // BLOCK))
+        self.signs = np.random.default_rng(_SEED).choice([-1.0, 1.0], n)
+        self.colors = np.arange(n)
+        if count < n:
+            indptr = np.cumsum(np.concatenate([[0], *(np.diff(g.indptr) for g in graphs)]))
+            indices = np.concatenate([g.indices for g in graphs]).astype(np.int32)
+            _color(indptr, indices, self.colors, count)
+
+    def centered_traces(self, w: csr_array, orders: int) -> Array:
+        """tr(W^k) - 1'W^k 1 / n from k = 0, up to ``orders`` or until it has died away.
+
+        Centring removes the Perron root of a stochastic W, whose noise would never decay.
+        """
+        n = w.shape[0]
+        block, lane = np.divmod(self.colors, BLOCK)
+        own = (block * n + np.arange(n)) * BLOCK + lane
+        current, following = np.zeros((2, self.count // BLOCK, n, BLOCK), np.float32)
+        current.put(own, self.signs)
+        means = np.bincount(self.colors, self.signs, self.count) / n
+        arrays = w.indptr.astype(np.int64), w.indices.astype(np.uint32), w.data.astype(np.float32)
+        traces = [n - 1.0]
+        for k in range(1, orders + 1):
+            sums = np.concatenate(
+                [_multiply(*arrays, *pair) for pair in zip(current, following, strict=True)]
+            )
+            current, following = following, current
+            traces.append(self.signs @ current.take(own) - means @ sums)
+            if k >= _FEWEST_ORDERS and np.abs(traces[-4:]).max() < 2e-5 * n:
+                break
+        return np.array(traces)
+
+
+def gaussian_traces(w: csr_array, orders: int, count: int) -> Array:
+    """Barry and Pace's estimate of tr(W^k) from k = 0: the mean of n z'W^k z / z'z over normal z."""
+    n = w.shape[0]
+    start = np.random.default_rng(_SEED).standard_normal((n, count))
+    start /= np.linalg.norm(start, axis=0)
+    traces, current = [float(n)], start
+    for _ in range(orders):
+        current = w @ current
+        traces.append(n * float(np.vdot(start, current)) / count)
+    return np.array(traces)
+
+
+@njit(cache=True)
+def _color(indptr: Array, indices: Array, colors: Array, count: int) -> None:
+    """Give each unit the colour that is rarest among the units nearest to it in any of the stacked graphs."""
+    n, limit = colors.size, 3 * count
+    seen, queue = np.zeros(n, np.int64), np.zeros(limit, np.int64)
+    used, penalty = np.zeros(count), np.zeros(count)
+    search = 0
+    for i in range(n):
+        for c in range(count):
+            penalty[c] = 1e-9 * used[c]
+        for offset in range(0, indptr.size - 1, n):
+            search += 1
+            seen[i], queue[0], head, tail = search, i, 0, 1
+            while head < tail < limit:
+                row = offset + queue[head]
+                head += 1
+                for p in range(indptr[row], indptr[row + 1]):
+                    j = indices[p]
+                    if seen[j] != search and tail < limit:
+                        seen[j], queue[tail] = search, j
+                        tail += 1
+                        if j < i:
+                            penalty[colors[j]] += 1 / (tail + 8) ** 2
+        best = 0
+        for c in range(count):
+            if penalty[c] < penalty[best]:
+                best = c
+        colors[i] = best
+        used[best] += 1
+
+
+@njit(cache=True, fastmath=True)
+def _multiply(indptr: Array, indices: Array, data: Array, block: Array, out: Array) -> Array:
+    """Write W times ``block`` to ``out``, and return its column sums."""
+    sums = np.zeros((1, BLOCK), np.float32)
+    for i in range(block.shape[0]):
+        for s in range(BLOCK):
+            out[i, s] = _FLOOR
+        for p in range(indptr[i], indptr[i + 1]):
+            add_scaled(out, i, block, indices[np.uint64(p)], data[np.uint64(p)])
+        add_scaled(sums, 0, out, i, np.float32(1))
+    return sums[0]

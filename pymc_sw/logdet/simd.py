@@ -1,0 +1,43 @@
+"""A row update as one vector operation.
+
+Numba's own vectoriser spends longer checking a short row for aliasing than updating it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+#: The length of a row: 32 single-precision numbers, or 16 double-precision ones.
+ROW_BYTES = 128
+
+
+@intrinsic
+def add_scaled(_context: Any, target: Any, i: Any, source: Any, j: Any, scale: Any) -> tuple[Any, Callable]:
+    """``target[i] += source[j] * scale`` for C-ordered arrays of one dtype; ``scale`` is a number or a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        width = 8 * ROW_BYTES // target.dtype.bitwidth
+        vector = ir.VectorType(context.get_data_type(target.dtype), width)
+
+        def row(array: int, index: int | None) -> Any:
+            data = context.make_array(signature.args[array])(context, builder, args[array]).data
+            first = builder.bitcast(data, vector.as_pointer())
+            if index is None:
+                return first
+            return builder.gep(first, [context.cast(builder, args[index], signature.args[index], types.intp)])
+
+        if isinstance(scale, types.Array):
+            factor = builder.load(row(4, None), align=4)
+        else:
+            factor = ir.Constant(vector, ir.Undefined)
+            for lane in range(width):
+                factor = builder.insert_element(factor, args[4], ir.IntType(32)(lane))
+        product = builder.fmul(builder.load(row(2, 3), align=4), factor, flags=["fast"])
+        total = builder.fadd(builder.load(row(0, 1), align=4), product, flags=["fast"])
+        builder.store(total, row(0, 1), align=4)
+        return context.get_dummy_value()
+
+    return types.void(target, i, source, j, scale), generate

@@ -1,0 +1,108 @@
+"""Smooth interpolation of a vector-valued function of gamma from its values at fixed points."""
+
+import math
+from itertools import combinations, combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.spatial.distance import cdist
+
+from pymc_sw._typing import Array
+
+#: Steps along an edge of the lattice by the number of matrices: in general, and when points are costly.
+_STEPS = {1: (1, 1), 2: (16, 12), 3: (10, 8), 4: (8, 5), 5: (6, 4), 6: (5, 4)}
+_SCATTERED = 260
+#: The interpolation coordinate is log((gamma + _BELOW) / (_ABOVE - gamma)) / 3. It stretches the corners,
+#: where the series in rho converge slowest and the function bends most.
+_BELOW, _ABOVE = 0.3, 1.1
+
+
+def design(size: int, costly: bool) -> Array:
+    """Points of the simplex: a lattice crowded toward its boundary, or its edges and a fixed scatter."""
+    steps = _STEPS[size][costly] if size in _STEPS else 4
+    faces = [range(size)] if size in _STEPS else combinations(range(size), 2)
+    counts = [np.bincount(c, minlength=size) for f in faces for c in combinations_with_replacement(f, steps)]
+    points = np.sin(np.unique(counts, axis=0) / steps * np.pi / 2) ** 2
+    points /= points.sum(axis=1, keepdims=True)
+    if size not in _STEPS:
+        for point in np.random.default_rng(0).dirichlet(np.full(size, 2.5 / size), _SCATTERED):
+            if np.linalg.norm(points - point, axis=1).min() > 0.08:
+                points = np.vstack([points, point])
+    return points
+
+
+def _warp(gamma: Array) -> Array:
+    return np.log((gamma + _BELOW) / (_ABOVE - gamma)) / 3
+
+
+class Spline(NamedTuple):
+    """A quintic polyharmonic spline, plus a quadratic, plus a linear term in some covariates.
+
+    Its value is ``weights @ terms``: one term for each centre, then the covariates, then the products of
+    pairs from (z, 1), where z is the warped gamma.
+    """
+
+    #: One column a centre.
+    centers: Array
+    #: The squared distance from each centre to the face that is in use.
+    offsets: Array
+    weights: Array
+
+    @classmethod
+    def fit(cls, points: Array, covariates: Array, values: Array) -> "Spline":
+        z = _warp(points)
+        padded = np.column_stack([z, np.ones(len(z))])
+        drift = np.column_stack([covariates, np.einsum("ja,jb->jab", padded, padded).reshape(len(z), -1)])
+        # The ridge picks one solution where the drift terms are collinear; the values are still met exactly.
+        system = np.block([[-(cdist(z, z) ** 5), drift], [drift.T, -1e-5 * np.eye(drift.shape[1])]])
+        weights = np.linalg.solve(system, np.vstack([values, np.zeros((drift.shape[1], values.shape[1]))]))
+        return cls(np.ascontiguousarray(z.T), np.zeros(len(z)), np.ascontiguousarray(weights.T))
+
+    def restrict(self, indices: Array) -> "Spline":
+        """The same function on the face where only ``indices`` have weight."""
+        size, zero = len(self.centers), _warp(np.zeros(1))
+        absent = np.setdiff1d(np.arange(size), indices)
+        offsets = self.offsets + ((self.centers[absent] - zero) ** 2).sum(axis=0)
+        embed = np.eye(size + 1)[:, [*indices, size]]
+        embed[absent, -1] = zero
+        other, quadratic = np.hsplit(self.weights, [self.weights.shape[1] - (size + 1) ** 2])
+        return Spline(self.centers[indices], offsets, np.hstack([other, quadratic @ np.kron(embed, embed)]))
+
+    def gradient(self, gamma: Array, mixture: Array) -> tuple[Array, Array]:
+        """The derivatives of ``mixture @ value`` in gamma and in the covariates."""
+        weights = mixture @ self.weights
+        count, side = self.offsets.size, gamma.size + 1
+        z = _warp(gamma)
+        differences = z[:, None] - self.centers
+        distances = np.sqrt(self.offsets + (differences * differences).sum(axis=0))
+        quadratic = weights[-(side**2) :].reshape(side, side)
+        in_z = ((quadratic + quadratic.T) @ np.append(z, 1))[:-1]
+        in_z -= 5 * differences @ (weights[:count] * distances**3)
+        return in_z * (1 / (gamma + _BELOW) + 1 / (_ABOVE - gamma)) / 3, weights[count : -(side**2)]
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def evaluate(centers: Array, offsets: Array, weights: Array, gamma: Array, covariates: Array) -> Array:
+    """The value of a ``Spline``."""
+    count, side = offsets.size, gamma.size + 1
+    terms, z, out = np.zeros(weights.shape[1]), np.zeros(side), np.zeros(weights.shape[0])
+    z[-1] = 1.0
+    for a in range(gamma.size):
+        z[a] = own = math.log((gamma[a] + _BELOW) / (_ABOVE - gamma[a])) / 3
+        for j in range(count):
+            terms[j] += (own - centers[a, j]) ** 2
+    for j in range(count):
+        square = terms[j] + offsets[j]
+        terms[j] = -square * square * math.sqrt(square)
+    for j in range(covariates.size):
+        terms[count + j] = covariates[j]
+    for a in range(side):
+        for b in range(side):
+            terms[count + covariates.size + a * side + b] = z[a] * z[b]
+    for r in range(out.size):
+        total = 0.0
+        for j in range(terms.size):
+            total += weights[r, j] * terms[j]
+        out[r] = total
+    return out
