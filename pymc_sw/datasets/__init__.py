@@ -13,7 +13,7 @@ _FILES = Path(__file__).parent / "files"
 
 
 def _read(name: str) -> pd.DataFrame:
-    return pd.read_csv(_FILES / name, float_precision="round_trip")
+    return pd.read_csv(_FILES / name)
 
 
 def us_income() -> pd.DataFrame:

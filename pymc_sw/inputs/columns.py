@@ -37,7 +37,7 @@ def check_finite(values: Array, subject: str, layout: Layout) -> None:
     if len(bad):
         raise ValueError(
             f"{subject} is {values[bad[0]]} for {layout.locate(bad)}. The log of zero or of a negative "
-            "number, or a division by zero, does this. Change the transformation, or drop those units or periods."
+            "number, or a division by zero, does this. Change the term, or drop those units or periods."
         )
 
 

@@ -15,7 +15,7 @@ from pymc_sw.inputs.times import time_order
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A balanced grid. Cell ``t * n + i`` is period ``t`` of unit ``i``, found in table row ``rows[cell]``."""
+    """A balanced grid. Cell ``t * n + i`` is period ``t`` of unit ``i``, from table row ``rows[cell]``."""
 
     units: pd.Index
     times: pd.Index
@@ -38,7 +38,7 @@ def flat_table(data: Any) -> pd.DataFrame:
     """A plain DataFrame in which named index levels are columns too."""
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
-            f"data must be a pandas DataFrame with one row for each unit and period, not {type(data).__name__}."
+            f"data must be a pandas DataFrame with a row per unit and period, not {type(data).__name__}."
         )
     if len(data) == 0:
         raise ValueError("data has no rows.")
@@ -73,7 +73,7 @@ def _factorize(ids: pd.Index, source: str, table: pd.DataFrame) -> tuple[Array, 
     gaps = ids.to_frame().isna().any(axis=1).to_numpy()
     if gaps.any():
         raise ValueError(
-            f"{source} is missing in rows {listing(table.index[gaps])} of data. Fill it in, or drop those rows."
+            f"{source} is missing in rows {listing(table.index[gaps])} of data. Fill it in, or drop them."
         )
     return ids.factorize()
 

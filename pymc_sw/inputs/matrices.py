@@ -49,7 +49,7 @@ def align_dense(m: Any, panel: Panel, *, name: str) -> Array:
     rows, columns = np.nonzero(np.isnan(aligned) & ~np.eye(n, dtype=bool))
     if len(rows):
         raise ValueError(
-            f"{name} is NaN at {name_entries(rows, columns, panel.units)}. Give a value for every pair of units."
+            f"{name} is NaN at {name_entries(rows, columns, panel.units)}. Give a value for every pair."
         )
     _report_absent(positions, panel.units, name)
     return aligned
@@ -68,13 +68,13 @@ def _positions(labels: pd.Index | None, size: int, panel: Panel, name: str, part
             raise ValueError(f"{error}{hint}") from None
     if size != n:
         raise ValueError(
-            f"{name} has {size:,} rows and no ids, but the data have {n:,} units. Give it one row for each unit."
+            f"{name} has {size:,} rows and no ids, but the data have {n:,} units. Give it a row per unit."
         )
     if panel.unit is not None and len(moved := np.flatnonzero(panel.appearance != np.arange(n))):
         i = moved[0]
         raise ValueError(
             f"{name} has no ids, and its order is ambiguous: row {i} could be {show(panel.units[i])} (sorted "
-            f"order) or {show(panel.units[panel.appearance[i]])} (order of appearance in the data). Label it, as "
+            f"order) or {show(panel.units[panel.appearance[i]])} (order in the data). Label it, as "
             "in pd.DataFrame(w, index=ids, columns=ids) or libpysal.graph.Graph.from_sparse(w, ids)."
         )
     return panel.appearance

@@ -176,9 +176,9 @@ def lagged_columns(
 
     if lost and lagged is not None:
         raise ValueError(
-            f"The spatial lag of {listing(names[wanted[p]] for p in sorted(lost))} cannot be identified: it is "
-            "collinear with the other regressors, as when a regressor is the same for all units in each "
-            "period, so that WX = X. Remove it from lagged=."
+            f"The spatial lag of {listing(names[wanted[p]] for p in sorted(lost))} cannot be identified: "
+            "it is collinear with the other regressors, as when a regressor is the same for all units in "
+            "each period, so that WX = X. Remove it from lagged=."
         )
     kept = [j for p, j in enumerate(wanted) if p not in lost]
     if not kept:

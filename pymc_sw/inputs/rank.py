@@ -24,6 +24,10 @@ def _norms(x: Array) -> Array:
     return np.sqrt(np.square(x).sum(axis=(0, 1)))
 
 
+def _triangle(columns: Array) -> Array:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def dependencies(x: Array, fixed_effects: FixedEffects, intercept: bool) -> dict[int, list[int]]:
     """For each redundant column of (T, n, K) ``x``, the earlier columns that it is a combination of.
 
@@ -47,7 +51,7 @@ def dependencies(x: Array, fixed_effects: FixedEffects, intercept: bool) -> dict
         return found
 
     # In X = QR, |R[p, p]| is the distance of column p from the span of the columns before it.
-    r = np.linalg.qr(x[:, :, kept].reshape(-1, len(kept)), mode="r")
+    r = _triangle(x[:, :, kept].reshape(-1, len(kept)))
     p = 1
     while p < len(kept):
         j, earlier = kept[p], np.array(kept[:p])
@@ -56,7 +60,7 @@ def dependencies(x: Array, fixed_effects: FixedEffects, intercept: bool) -> dict
             p += 1
             continue
         found[j] = earlier[slopes * spread[earlier] > 100 * _TOLERANCE * spread[j]].tolist()
-        r = np.linalg.qr(np.delete(r, p, axis=1), mode="r")
+        r = _triangle(np.delete(r, p, axis=1))
         del kept[p]
     return found
 

@@ -3,6 +3,8 @@
 import codecs
 import csv
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -38,9 +40,11 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     if encoding is None and raw.count(0) > len(raw) // 4:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     if encoding is None:
-        guessed = raw.decode("utf-8", errors="ignore").encode() != raw
+        # Accents in a legacy code page are invalid UTF-8; a file that also has valid ones is damaged.
+        valid = raw.decode("utf-8", errors="ignore")
+        guessed = valid.isascii() and not raw.isascii()
         encoding = "cp1252" if guessed else "utf-8"
-    text = raw.decode(encoding, errors="replace")
+    text = unicodedata.normalize("NFC", raw.decode(encoding, errors="replace"))
     if _CONTROL.search(text):
         raise ValueError("This is not a text file. Save the weights as CSV, GAL or GWT.")
     lines = re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a"))
@@ -66,12 +70,13 @@ def split_cells(lines: Sequence[str]) -> tuple[list[Row], str]:
     # Comments and Excel's "sep=;" are blanked, not removed, so that line numbers hold.
     lines = ["" if re.match(r'# |"?sep=.?"?\s*$', line) else line for line in lines]
     sample = [re.sub(r'"[^"]*"', "_", line).strip(" ") for line in lines if line.strip()][-20:]
-    # A comma is tried late because it may be a decimal mark.
-    frequent = (mark for mark in "\t;|," if 2 * sum(mark in line for line in sample) > len(sample))
-    separator = next(frequent, " ")
+    counts = {mark: Counter(line.count(mark) for line in sample if mark in line) for mark in "\t;|,"}
+    frequent = [mark for mark in counts if 2 * counts[mark].total() > len(sample)]
+    # The mark that splits the most lines alike wins. The comma loses ties: it may be a decimal mark.
+    separator = max(frequent, key=lambda mark: max(counts[mark].values()), default=" ")
     if separator == " ":
         lines = [line.strip() for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     rows = []
     for raw in reader:
         cells = [cell.strip() for cell in raw]

@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.spatial.distance import cdist
+
+from pymc_sw.inputs import nearest_neighbors
+
+POINTS = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), index=np.arange(130, 100, -1))
+
+
+def brute_force(distance, k):
+    np.fill_diagonal(distance, np.inf)
+    return distance <= np.sort(distance, axis=1)[:, [k - 1]]
+
+
+def test_neighbors_are_the_nearest():
+    expected = brute_force(cdist(POINTS, POINTS), 4)
+    labelled, bare = nearest_neighbors(POINTS, 4), nearest_neighbors(POINTS.to_numpy(), 4)
+    assert labelled.labels.equals(POINTS.index)
+    assert bare.labels is None
+    assert_array_equal(labelled.matrix.toarray(), expected)
+    assert_array_equal(bare.matrix.toarray(), expected)
+
+
+def test_within_is_matched_by_label():
+    group = pd.Series(np.resize(["a", "b", "c"], 30), index=POINTS.index)
+    apart = group.to_numpy()[:, None] != group.to_numpy()
+    expected = brute_force(np.where(apart, np.inf, cdist(POINTS, POINTS)), 3)
+    for within in (group.sort_index(), group.to_numpy()):
+        assert_array_equal(nearest_neighbors(POINTS, 3, within).matrix.toarray(), expected)
+
+
+def test_small_groups_link_to_all_their_members():
+    with pytest.warns(UserWarning, match="'few', 'one'"):
+        w = nearest_neighbors(POINTS, 3, ["one"] + ["few"] * 3 + ["many"] * 26)
+    assert_array_equal(w.matrix.sum(axis=1), [0] + [2] * 3 + [3] * 26)
+
+
+def test_coincident_points_give_no_self_links_and_ties_ignore_row_order():
+    points = pd.DataFrame(np.repeat([[0, 0], [1, 1]], 8, axis=0))
+    w = nearest_neighbors(points, 2).to_frame()
+    assert not np.diag(w).any()
+    assert (w.sum(axis=1) == 2).all()
+    shuffled = nearest_neighbors(points.sample(frac=1, random_state=0), 2).to_frame()
+    assert_array_equal(shuffled.loc[w.index, w.index], w)
+
+
+def test_geographic_geometries_are_near_across_the_date_line():
+    geopandas = pytest.importorskip("geopandas")
+    points = geopandas.GeoSeries.from_xy([179, -179, 170], [0, 0, 0], index=list("abc"), crs=4326)
+    assert nearest_neighbors(points, 1).to_frame().loc["a", "b"] == 1
+    squares = geopandas.GeoDataFrame(geometry=points.set_crs(None, allow_override=True).buffer(1))
+    assert nearest_neighbors(squares, 1).to_frame().loc["a", "c"] == 1
+
+
+@pytest.mark.parametrize(
+    ("coords", "k", "within", "message"),
+    [
+        (POINTS, 0, None, "at least 1"),
+        (POINTS, 30, None, "smaller k"),
+        (POINTS.drop(index=105).reindex(POINTS.index), 2, None, "coordinates of 105"),
+        (POINTS.assign(name="a"), 2, None, "only numbers"),
+        (pd.concat([POINTS, POINTS]), 2, None, "repeated"),
+        (POINTS, 2, "beds", "one value for each"),
+        (POINTS, 2, POINTS[0].drop(105), "not in within: 105"),
+        (POINTS, 2, [None] + ["a"] * 29, "missing for 130"),
+    ],
+)
+def test_refusals(coords, k, within, message):
+    with pytest.raises(ValueError, match=message):
+        nearest_neighbors(coords, k, within)
