@@ -21,6 +21,7 @@ _MARKS = {
     (codecs.BOM_UTF8,): "utf-8",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_REMARK = re.compile(r'# |"?sep=.?"?\s*$')
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -68,8 +69,8 @@ def split_words(lines: Sequence[str]) -> list[Row]:
 def split_cells(lines: Sequence[str]) -> tuple[list[Row], str]:
     """The rows that are not blank, without empty cells at their ends, and the separator."""
     # Comments and Excel's "sep=;" are blanked, not removed, so that line numbers hold.
-    lines = ["" if re.match(r'# |"?sep=.?"?\s*$', line) else line for line in lines]
-    sample = [re.sub(r'"[^"]*"', "_", line).strip(" ") for line in lines if line.strip()][-20:]
+    lines = ["" if _REMARK.match(line) else line for line in lines]
+    sample = [re.sub(r'"[^"]*"', "_", line) for line in list(filter(str.strip, lines))[-20:]]
     counts = {mark: Counter(line.count(mark) for line in sample if mark in line) for mark in "\t;|,"}
     frequent = [mark for mark in counts if 2 * counts[mark].total() > len(sample)]
     # The mark that splits the most lines alike wins. The comma loses ties: it may be a decimal mark.

@@ -20,7 +20,7 @@ _DAYS = [
 ]
 _FORMATS = [
     *(day + clock for day in _DAYS for clock in ("", " %H:%M", " %H:%M:%S")),
-    *("%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y", "%y %b", "%b %d", "%d %b"),
+    *("%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B"),
 ]
 _WAY_OUT = "Convert the column with pd.to_datetime(..., format=...), or make it an ordered pd.Categorical."
 

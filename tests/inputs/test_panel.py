@@ -74,6 +74,7 @@ def test_periods_come_in_true_order(times, make_table, read, tmp_path):
     ("times", "message"),
     [
         (["01/02/2020", "02/01/2020", "03/01/2020"], "'t' are ambiguous: '01/02/2020' could be"),
+        (["Dec-19", "Jan-20", "Feb-20"], "order of the periods in 't' is unclear"),
         (["spring", "summer", "autumn"], "order of the periods in 't' is unclear"),
     ],
 )
