@@ -17,8 +17,8 @@ _BLOCK = 256
 
 def combine(matrices: Sequence[csr_array], gamma: Array) -> csr_array:
     """W(gamma), without the entries of matrices whose weight is zero."""
-    terms = (weight * w for weight, w in zip(gamma, matrices, strict=True) if weight)
-    return sum(terms, csr_array(matrices[0].shape))
+    terms = [weight * w for weight, w in zip(gamma, matrices, strict=True) if weight]
+    return sum(terms[1:], terms[0]) if terms else csr_array(matrices[0].shape)
 
 
 class Exact:

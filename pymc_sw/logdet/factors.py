@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from pymc_sw._typing import Array
-from pymc_sw.logdet.simd import ROW_BYTES, add_scaled
+from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, zero_rows
 
 #: Values of x in one pass: half a row for L and half for U, at 8 bytes each.
 _LANES = ROW_BYTES // 16
@@ -29,7 +29,7 @@ class Pattern:
 
     @cached_property
     def graph(self) -> csr_array:
-        return csr_array(sum(w + w.T for w in self.matrices).astype(bool), dtype=float)
+        return csr_array(sum(w + w.T for w in self.matrices)).astype(bool).astype(float)
 
     @cached_property
     def banded_order(self) -> Array:
@@ -69,11 +69,11 @@ def factorise(w: csr_array, x: Array) -> tuple[Array, Array]:
     indptr, indices = _indices(lower)
     parent, counts = _elimination_tree(indptr, indices)
     starts = np.cumsum(counts) - counts
-    factors = np.empty((counts.sum(), 2 * _LANES))
+    factors = zero_rows(counts.sum(), np.float64)
     rows = np.empty(counts.sum(), np.uint32)
     logs, last = [], []
     for lanes in np.resize(x, (-(-x.size // _LANES), _LANES)):
-        pivots, front = np.ones((n + 1, _LANES)), np.zeros((n + 1, 2 * _LANES))
+        pivots, front = np.ones((n + 1, _LANES)), zero_rows(n + 1, np.float64)
         _eliminate(indptr, indices, lower.data, parent, starts, lanes, factors, rows, pivots, front)
         logs.append(np.log(np.abs(pivots[:n])).sum(axis=0))
         last.append(pivots[n].copy())
@@ -146,6 +146,6 @@ def _eliminate(
                 factors[end, s], factors[end, lanes + s] = lower, upper
                 pivots[k, s] -= lower * upper
                 front[j, s], front[j, lanes + s] = 0.0, 0.0
-            for p in range(starts[j], end):
+            for p in range(np.uint64(starts[j]), np.uint64(end)):
                 add_scaled(front, rows[p], factors, p, scale)
             rows[end], ends[j] = k, end + 1

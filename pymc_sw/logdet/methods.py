@@ -25,7 +25,8 @@ _LARGEST = {"eigen": 5000, "exact": 5000}
 _AUTO_EIGEN_SIZE = 300
 # Limits on ``Pattern.work`` summed over the design points. At 1e8, the factorisations take a few seconds.
 _CHEAP_WORK = 1e8
-_AFFORDABLE_WORK = 3e9
+_AFFORDABLE_WORK = 1e9
+_MOST_WORK = 5e9
 #: Beyond this many paths of two links, only tr(W^2) is exact.
 _MOST_PATHS = 3e8
 #: From this many links in all, the design is thinned.
@@ -69,6 +70,10 @@ def tabulate(pattern: Pattern, method: str, radius: float, low: float = -1.0, hi
     """The surface of W / radius over (low, high), which only "lu" can take outside (-1, 1)."""
     points, x = _design(pattern), chebyshev.nodes(low, high)
     several = len(points) > 1
+    if method == "lu" and pattern.work > _MOST_WORK:
+        raise ValueError(
+            "logdet='lu' is impractical here: the factors of this W fill in. Use 'auto' or 'traces'."
+        )
     factorised = method == "lu" or (method == "traces" and several and _is_cheap(pattern, len(points)))
     units = pattern.order if factorised else pattern.banded_order
     matrices = [permute(w, units) / radius for w in pattern.matrices]
@@ -98,7 +103,7 @@ def _design(pattern: Pattern) -> Array:
 
 
 def _is_cheap(pattern: Pattern, points: int) -> bool:
-    # Each link costs at least one multiplication, which rules out large problems without ordering them.
+    # Counting the links first rules out large problems without the cost of ordering them.
     return pattern.graph.nnz * points <= _CHEAP_WORK / 4 and pattern.work * points <= _CHEAP_WORK
 
 
@@ -128,11 +133,13 @@ class _Probing:
         blocks = int(np.clip((6e5 if several else 4e6) // links, 1, 4 if len(matrices) > 4 else 8))
         self.probes = Probes([*matrices, union] if several else [union], blocks)
         self.series = Series(x)
-        self.orders = (40 if links > _MANY_LINKS else 64) if several else 128
+        self.orders, self.negligible = (64 if several else 128), 2e-5
+        if several and links > _MANY_LINKS:
+            self.orders, self.negligible = 40, 5e-4
         self.stochastic = row_sums_in(matrices, (1.0,))
 
     def __call__(self, w: csr_array, exact: Array) -> tuple[Array, Array]:
-        traces = self.probes.centered_traces(w, self.orders)
+        traces = self.probes.centered_traces(w, self.orders, self.negligible)
         count = min(2 * traces.size, self.orders + 1)
         means = np.ones(count) if self.stochastic else mean_walks(w, count - 1)
         remainder = self.series.log_sum(traces + means[: traces.size], exact.size - 1)

@@ -7,7 +7,7 @@ from numba import njit
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array
-from pymc_sw.logdet.simd import ROW_BYTES, add_scaled
+from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, zero_rows
 
 #: Probes are multiplied in blocks of this many, in single precision.
 BLOCK = ROW_BYTES // 4
@@ -34,15 +34,15 @@ class Probes:
             indices = np.concatenate([g.indices for g in graphs]).astype(np.int32)
             _color(indptr, indices, self.colors, count)
 
-    def centered_traces(self, w: csr_array, orders: int) -> Array:
-        """tr(W^k) - 1'W^k 1 / n from k = 0, up to ``orders`` or until it has died away.
+    def centered_traces(self, w: csr_array, orders: int, negligible: float) -> Array:
+        """tr(W^k) - 1'W^k 1 / n from k = 0, up to ``orders`` or until it is below ``negligible`` times n.
 
         Centring removes the Perron root of a stochastic W, whose noise would never decay.
         """
         n = w.shape[0]
         block, lane = np.divmod(self.colors, BLOCK)
         own = (block * n + np.arange(n)) * BLOCK + lane
-        current, following = np.zeros((2, self.count // BLOCK, n, BLOCK), np.float32)
+        current, following = zero_rows(2 * n * self.count // BLOCK, np.float32).reshape(2, -1, n, BLOCK)
         current.put(own, self.signs)
         means = np.bincount(self.colors, self.signs, self.count) / n
         arrays = w.indptr.astype(np.int64), w.indices.astype(np.uint32), w.data.astype(np.float32)
@@ -53,7 +53,7 @@ class Probes:
             )
             current, following = following, current
             traces.append(self.signs @ current.take(own) - means @ sums)
-            if k >= _FEWEST_ORDERS and np.abs(traces[-4:]).max() < 2e-5 * n:
+            if k >= _FEWEST_ORDERS and max(map(abs, traces[-2:])) < negligible * n:
                 break
         return np.array(traces)
 

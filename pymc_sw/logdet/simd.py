@@ -6,17 +6,27 @@ Numba's own vectoriser spends longer checking a short row for aliasing than upda
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+
+from pymc_sw._typing import Array
 
 #: The length of a row: 32 single-precision numbers, or 16 double-precision ones.
 ROW_BYTES = 128
 
 
+def zero_rows(count: int, dtype: type) -> Array:
+    """Rows that start on cache lines, so that each fills two lines instead of touching three."""
+    raw = np.zeros((count + 1) * ROW_BYTES, np.uint8)
+    start = -raw.ctypes.data % ROW_BYTES
+    return raw[start : start + count * ROW_BYTES].reshape(count, ROW_BYTES).view(dtype)
+
+
 @intrinsic
 def add_scaled(_context: Any, target: Any, i: Any, source: Any, j: Any, scale: Any) -> tuple[Any, Callable]:
-    """``target[i] += source[j] * scale`` for C-ordered arrays of one dtype; ``scale`` is a number or a row."""
+    """``target[i] += source[j] * scale`` for C arrays of one dtype; ``scale`` is a number or a row."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         width = 8 * ROW_BYTES // target.dtype.bitwidth

@@ -12,23 +12,30 @@ from pymc_sw._typing import Array
 
 #: Steps along an edge of the lattice by the number of matrices: in general, and when points are costly.
 _STEPS = {1: (1, 1), 2: (16, 12), 3: (10, 8), 4: (8, 5), 5: (6, 4), 6: (5, 4)}
-_SCATTERED = 260
+#: Scattered points: over a simplex too large for a lattice, and toward each corner.
+_SCATTERED, _NEAR_CORNER = 260, 25
 #: The interpolation coordinate is log((gamma + _BELOW) / (_ABOVE - gamma)) / 3. It stretches the corners,
 #: where the series in rho converge slowest and the function bends most.
 _BELOW, _ABOVE = 0.3, 1.1
 
 
 def design(size: int, costly: bool) -> Array:
-    """Points of the simplex: a lattice crowded toward its boundary, or its edges and a fixed scatter."""
+    """Points of the simplex: a lattice crowded toward the boundary (or only its edges), and a scatter."""
     steps = _STEPS[size][costly] if size in _STEPS else 4
     faces = [range(size)] if size in _STEPS else combinations(range(size), 2)
     counts = [np.bincount(c, minlength=size) for f in faces for c in combinations_with_replacement(f, steps)]
     points = np.sin(np.unique(counts, axis=0) / steps * np.pi / 2) ** 2
     points /= points.sum(axis=1, keepdims=True)
-    if size not in _STEPS:
-        for point in np.random.default_rng(0).dirichlet(np.full(size, 2.5 / size), _SCATTERED):
-            if np.linalg.norm(points - point, axis=1).min() > 0.08:
-                points = np.vstack([points, point])
+    rng = np.random.default_rng(0)
+    scatter = rng.dirichlet(np.full(size, 2.5 / size), 0 if size in _STEPS else _SCATTERED)
+    if size > 4 and not costly:
+        corners = np.tile(np.eye(size), (_NEAR_CORNER, 1))
+        pull = rng.uniform(0.4, 0.97, (len(corners), 1))
+        inner = rng.dirichlet(np.full(size, 0.3), len(corners))
+        scatter = np.vstack([scatter, pull * corners + (1 - pull) * inner])
+    for point in scatter:
+        if np.linalg.norm(_warp(points) - _warp(point), axis=1).min() > 0.05:
+            points = np.vstack([points, point])
     return points
 
 
@@ -55,7 +62,7 @@ class Spline(NamedTuple):
         padded = np.column_stack([z, np.ones(len(z))])
         drift = np.column_stack([covariates, np.einsum("ja,jb->jab", padded, padded).reshape(len(z), -1)])
         # The ridge picks one solution where the drift terms are collinear; the values are still met exactly.
-        system = np.block([[-(cdist(z, z) ** 5), drift], [drift.T, -1e-5 * np.eye(drift.shape[1])]])
+        system = np.block([[-(cdist(z, z) ** 5), drift], [drift.T, -1e-7 * np.eye(drift.shape[1])]])
         weights = np.linalg.solve(system, np.vstack([values, np.zeros((drift.shape[1], values.shape[1]))]))
         return cls(np.ascontiguousarray(z.T), np.zeros(len(z)), np.ascontiguousarray(weights.T))
 
