@@ -1,1 +1,76 @@
 """Spatial econometric models for PyMC in which the weight matrix is estimated."""
+
+from pymc_sw import datasets, unrestricted
+from pymc_sw._version import __version__
+from pymc_sw.custom_steps import (
+    BinaryGibbs,
+    BlockMetropolis,
+    ConjugateGibbs,
+    GriddyGibbs,
+    ReplicaExchange,
+    TunedMetropolis,
+)
+from pymc_sw.distributions import Adjacency, ConvexW, FourParameterBeta, KnownW, SpatialError, SpatialLag
+from pymc_sw.inputs import from_estimatew, nearest_neighbors, read_weights
+from pymc_sw.models.families import linear, sar, sdem, sdm, sem, slx
+from pymc_sw.models.similarity import similarity
+from pymc_sw.models.system import sar_system
+from pymc_sw.models.unknown import UnknownW
+from pymc_sw.models.unrestricted import UnrestrictedW
+from pymc_sw.plots.links import plot_links
+from pymc_sw.plots.unrestricted import plot_lambda, plot_responses, plot_spillovers
+from pymc_sw.results.diagnosis import diagnose
+from pymc_sw.results.effects import effects
+from pymc_sw.results.links import links, select_links, to_libpysal, weights
+from pymc_sw.sampling.mcmc import sample, steps
+from pymc_sw.sampling.variational import fit
+from pymc_sw.simulation import simulate
+from pymc_sw.unrestricted.rolling import rolling
+from pymc_sw.unrestricted.two_stage import first_stage_model
+
+__all__ = [
+    "Adjacency",
+    "BinaryGibbs",
+    "BlockMetropolis",
+    "ConjugateGibbs",
+    "ConvexW",
+    "FourParameterBeta",
+    "GriddyGibbs",
+    "KnownW",
+    "ReplicaExchange",
+    "SpatialError",
+    "SpatialLag",
+    "TunedMetropolis",
+    "UnknownW",
+    "UnrestrictedW",
+    "__version__",
+    "datasets",
+    "diagnose",
+    "effects",
+    "first_stage_model",
+    "fit",
+    "from_estimatew",
+    "linear",
+    "links",
+    "nearest_neighbors",
+    "plot_lambda",
+    "plot_links",
+    "plot_responses",
+    "plot_spillovers",
+    "read_weights",
+    "rolling",
+    "sample",
+    "sar",
+    "sar_system",
+    "sdem",
+    "sdm",
+    "select_links",
+    "sem",
+    "similarity",
+    "simulate",
+    "slx",
+    "steps",
+    "to_libpysal",
+    "unrestricted",
+    "weights",
+]

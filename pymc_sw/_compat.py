@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.distribution import Distribution, _support_point
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
@@ -16,6 +18,11 @@ from pytensor.graph.op import Op
 from pymc_sw._typing import Result
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+# PyMC 6 draws from the library's distributions in Python, as intended, and would warn of it each time.
+warnings.filterwarnings(
+    "ignore", r"Numba will use object mode to run (adjacency|spatial_\w+|four_parameter_beta)_rv"
+)
 
 
 def groups(result: Result) -> dict[str, xr.Dataset]:
@@ -59,6 +66,23 @@ def register_python_op(op_type: type[Op]) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             return generate_fallback_impl(op, node=node, **kwargs)
+
+
+register_support_point = _support_point.register
+
+
+def build_dist(op: Op, parameters: list[Any], **kwargs: Any) -> Any:
+    """``Distribution.dist`` for an op that is made anew for each variable, because it carries options."""
+    return Distribution.dist.__func__(SimpleNamespace(rv_op=op, rv_type=type(op)), parameters, **kwargs)
+
+
+class PullbackOp(Op):
+    """An op whose gradient is written once, as ``pullback``; PyTensor 2 asks for it as ``L_op``."""
+
+    if not PYMC6:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
 
 
 class ChainStep(BlockedStep):

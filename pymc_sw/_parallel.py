@@ -1,5 +1,6 @@
 """Independent pieces of work, run here or on an executor."""
 
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, as_completed
 from typing import Any, TypeVar
@@ -9,6 +10,8 @@ from rich.progress import track
 from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
+# PyTensor's compiler and the BLAS thread limit are global, so tasks in one process take turns.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def run_all(
@@ -43,6 +46,6 @@ def run_all(
 
 
 def _run(payload: bytes) -> bytes:
-    function, task = cloudpickle.loads(payload)
-    with threadpool_limits(1):
+    with _ONE_AT_A_TIME, threadpool_limits(1):
+        function, task = cloudpickle.loads(payload)
         return cloudpickle.dumps(function(task))

@@ -79,7 +79,7 @@ def catch_up(inverse: Array, rows: Array, columns: Array, start: int) -> None:
 
 @routine
 def rows_ratio(inverse: Array, changed: Array, rows: Array) -> float:
-    """``|A'| / |A|`` when the rows ``changed`` become ``rows``: the determinant of ``rows @ B[:, changed]``."""
+    """``|A'| / |A|`` when the rows ``changed`` become ``rows``: ``det(rows @ B[:, changed])``."""
     m = changed.size
     small = np.empty((m, m))
     for p in range(m):

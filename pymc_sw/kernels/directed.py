@@ -35,7 +35,7 @@ def scan_directed(
     swaps: int,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """Update ``omega`` in place, using up ``inverse``. Returns the moves made and the change in ``log|A|``."""
+    """Update ``omega`` in place, using up ``inverse``. Returns the moves and the change in ``log|A|``."""
     n, periods = state.e.shape
     count = stable_counts(rho, like, prior)
     row = empty_row(state, count, like.standardize)

@@ -11,6 +11,7 @@ from pymc_sw.kernels.base import (
     add,
     add_lag,
     assign,
+    dot,
     kernel,
     leaf,
     routine,
@@ -110,7 +111,7 @@ def cross_at(pencil: Pencil, rho: float, cross: Array) -> float:
 
 @leaf
 def factor_slopes(cross: Array, scale: float, slopes: Slopes, factor: Array) -> float:
-    """``log of the integral of exp(-scale * coefs' cross coefs / 2) * prior`` over the slopes, up to a constant.
+    """The log of ``exp(-scale * coefs' cross coefs / 2)`` integrated over the slopes' unnormalised prior.
 
     Leaves the Cholesky factor L of their posterior precision in ``factor[:-1]``, and ``L' @ mean`` in
     ``factor[-1]``. Minus infinity if that precision is singular.
@@ -135,8 +136,10 @@ def factor_slopes(cross: Array, scale: float, slopes: Slopes, factor: Array) -> 
     return value
 
 
-@kernel
-def draw_slopes(cross: Array, scale: float, slopes: Slopes, coefs: Array, rng: np.random.Generator) -> None:
+@routine
+def draw_from_cross(
+    cross: Array, scale: float, slopes: Slopes, coefs: Array, rng: np.random.Generator
+) -> None:
     """Overwrite ``coefs[1:]`` with a draw from the slopes' full conditional."""
     size = len(cross) - 1
     factor = np.empty(cross.shape)
@@ -152,12 +155,17 @@ def draw_slopes(cross: Array, scale: float, slopes: Slopes, coefs: Array, rng: n
         coefs[c + 1] = value / factor[c, c]
 
 
-@leaf
-def squared_error(cross: Array, coefs: Array) -> float:
+@kernel
+def draw_slopes(
+    pencil: Pencil, rho: float, scale: float, slopes: Slopes, coefs: Array, rng: np.random.Generator
+) -> float:
+    """Redraw ``coefs[1:]`` at ``rho``, and return the weighted sum of squared residuals that they leave."""
+    cross = np.empty(pencil.square.shape[1:])
+    cross_at(pencil, rho, cross)
+    draw_from_cross(cross, scale, slopes, coefs, rng)
     total = 0.0
     for c in range(coefs.size):
-        for d in range(coefs.size):
-            total += coefs[c] * cross[c, d] * coefs[d]
+        total += coefs[c] * dot(cross[c], coefs)
     return max(total, 0.0)
 
 

@@ -3,7 +3,8 @@
 Rung ``r`` targets ``prior * likelihood ** ladder[r]``. A replica keeps its arrays and changes rung.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from pymc_sw.kernels.regression import (
     draw_slopes,
     factor_slopes,
     graph_pencil,
-    squared_error,
 )
 from pymc_sw.kernels.sweep import sweep_links
 
@@ -42,6 +42,20 @@ class Ensemble(NamedTuple):
     at_rung: Array  # the replica on each rung, coldest first
     heading: Array  # for each replica: 1 if it last touched the hot end, -1 the cold end, 0 neither
     log_likelihood: Array  # (replica,), up to a shared constant
+
+
+def stack_inputs(
+    likes: Sequence[Likelihood], slopes: Sequence[Slopes], priors: Sequence[LinkPrior]
+) -> tuple[Likelihood, Slopes, LinkPrior]:
+    """The replicas' inputs with a leading axis: one entry for each, or one for all where they share it."""
+
+    def stack(items: Sequence[Any], arrays: int) -> Any:
+        first = items[0]
+        if all(item is first for item in items):
+            return type(first)(*(array[None] for array in first[:arrays]), *first[arrays:])
+        return type(first)(*(np.stack([item[i] for item in items]) for i in range(arrays)), *first[arrays:])
+
+    return stack(likes, 5), stack(slopes, 2), stack(priors, 1)
 
 
 @leaf
@@ -95,10 +109,10 @@ def _update_scalars(
         gain -= _marginal(pencil, rho, heat * scale, heat * like.periods, slopes, work)
         if _accept(rhos, r, position, gain, rng):
             rho, log_dets[r] = new, new_log_det
-    load = cross_at(pencil, rho, work[0])
-    draw_slopes(work[0], heat * scale, slopes, coefs, rng)
+    load = pencil.load[0] + rho * (pencil.load[1] + rho * pencil.load[2])
+    error = draw_slopes(pencil, rho, heat * scale, slopes, coefs, rng)
 
-    error, size = squared_error(work[0], coefs), like.periods * (len(omega) - like.time_effects)
+    size = like.periods * (len(omega) - like.time_effects)
     for _ in range(4 * (scales.values.shape[1] > 1)):
         position = _step(scales, r, heat, rng)
         if position >= 0:
@@ -132,8 +146,7 @@ def run_replicas(
 ) -> tuple[int, int]:
     """Run sweeps ``clock`` to ``clock + sweeps``. Returns the round trips and the cold rung's link moves.
 
-    The arrays in ``likes`` and ``slopes``, and the prior's ``log_odds``, have a leading axis of one entry for
-    each replica, or one for all. Each sweep adds every pair's chance of rejection to ``rejections``.
+    The inputs come from ``stack_inputs``. Each sweep adds every pair's chance of rejection to ``rejections``.
     """
     at_rung, heading, rungs = ensemble.at_rung, ensemble.heading, ladder.size
     log_dets, trips, moves = np.zeros(rungs), 0, 0

@@ -24,7 +24,7 @@ from pymc_sw.kernels.base import (
     stable_counts,
 )
 from pymc_sw.kernels.determinant import fill_filter_row, replace_row, rows_ratio
-from pymc_sw.kernels.regression import draw_slopes, factor_slopes
+from pymc_sw.kernels.regression import draw_from_cross, factor_slopes
 
 
 @leaf
@@ -40,22 +40,47 @@ def _pick(omega: Array, i: int, value: int, rng: np.random.Generator) -> int:
 
 
 @leaf
-def propose(omega: Array, symmetric: bool, links: Array, rng: np.random.Generator) -> tuple[int, float]:
+def _resize(
+    omega: Array, i: int, sign: int, count: Array, links: Array, rng: np.random.Generator
+) -> tuple[int, float]:
+    """Add or drop random links up to the next count that the prior allows, which may be across a gap."""
+    n, k = len(omega), row_count(omega, i)
+    target = k + sign
+    while 0 <= target < n and count[target] == -np.inf:
+        target += sign
+    if not 0 <= target < n:
+        return 0, 0.0
+    toggles, hastings = abs(target - k), 0.0
+    for p in range(toggles):
+        j = _pick(omega, i, int(sign < 0), rng)
+        links[p, 0], links[p, 1] = i, j
+        omega[i, j] = 1 - omega[i, j]
+        hastings += np.log((n - 1 - k) / (k + 1) if sign > 0 else k / (n - k))
+        k += sign
+    for p in range(toggles):
+        omega[i, links[p, 1]] = sign < 0
+    return toggles, hastings
+
+
+@leaf
+def propose(
+    omega: Array, symmetric: bool, count: Array, links: Array, rng: np.random.Generator
+) -> tuple[int, float]:
     """Write the links to toggle. Returns their number (0 for no move) and the log Hastings ratio."""
     n = len(omega)
     i, kind = int(rng.random() * n), int(rng.random() * 6)
-    k, j = row_count(omega, i), _pick(omega, i, int(kind > 0), rng)
+    if kind < 2:
+        return _resize(omega, i, 1 - 2 * kind, count, links, rng)
+    j = _pick(omega, i, int(kind > 0), rng)
     if j < 0:
         return 0, 0.0
     links[0, 0], links[0, 1] = i, j
-    if kind < 2:
-        return 1, np.log(k / (n - k) if kind else (n - 1 - k) / (k + 1))
     if kind < 4:
         links[1, 0], links[1, 1] = i, _pick(omega, i, int(kind < 0), rng)
         return 2 * (links[1, 1] >= 0), 0.0
     if not symmetric:
         links[1, 0], links[1, 1] = j, i
-        return 2 * (1 - omega[j, i]), np.log(k / (row_count(omega, j) + 1))
+        return 2 * (1 - omega[j, i]), np.log(row_count(omega, i) / (row_count(omega, j) + 1))
     u = int(rng.random() * n)
     w = _pick(omega, u, int(kind > 0), rng)
     if w < 0 or w == i or u == j or omega[i, w] or omega[u, j]:
@@ -139,7 +164,7 @@ def rewire(
     """
     size, n, periods = like.own.shape
     count, edges, spread = stable_counts(rho, like, prior), 0, False
-    units, links, rows = np.empty(n, np.int64), np.empty((4, 2), np.int64), np.empty((4, n))
+    units, links, rows = np.empty(n, np.int64), np.empty((n + 4, 2), np.int64), np.empty((4, n))
     for i in range(n):
         units[i] = i
         edges += row_count(omega, i)
@@ -157,7 +182,7 @@ def rewire(
 
     moves, log_ratio, listed = 0, 0.0, np.zeros(n, np.bool_)
     for _ in range(attempts):
-        toggles, gain = propose(omega, prior.symmetric, links, rng)
+        toggles, gain = propose(omega, prior.symmetric, count, links, rng)
         changed, new_edges = 0, edges
         listed.fill(False)
         for p in range(toggles):
@@ -202,5 +227,5 @@ def rewire(
             toggle(omega, move, prior.symmetric)
             _refresh(omega, rho, like, units[:touched], changed, u, e)
     _cross(square, sums, load, like.time_effects, cross)
-    draw_slopes(cross, heat * scale, slopes, coefs, rng)
+    draw_from_cross(cross, heat * scale, slopes, coefs, rng)
     return moves, log_ratio

@@ -42,3 +42,8 @@ def sweep_links(
     else:
         scan = scan_directed(omega, rho, heat * like.power, state, inverse, like, prior, swaps, rng)
     return moves + scan[0], log_ratio + scan[1]
+
+
+def effort(prior: LinkPrior) -> tuple[int, int]:
+    """The swaps for each row and the rewirings of one sweep. Symmetric scans have no swaps of their own."""
+    return 3, min(len(prior.count), 100) * (2 if prior.symmetric else 1)

@@ -39,7 +39,7 @@ def scan_symmetric(
     prior: LinkPrior,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """Update ``omega`` in place, using up ``inverse``. Returns the moves made and the change in ``log|A|``."""
+    """Update ``omega`` in place, using up ``inverse``. Returns the moves and the change in ``log|A|``."""
     n, periods = state.e.shape
     r, z, e, lag, h, m, pool, v, c, spread, load, excess = state
     count, log_odds = stable_counts(rho, like, prior), prior.log_odds

@@ -1,0 +1,115 @@
+"""Questions about PyTensor graphs, and graphs as functions of a PyMC point."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+from pymc_sw._typing import Array, Point, Tensor
+
+#: For functions called only a few times, where compiling would cost more than it saves.
+INTERPRETED = {"mode": "FAST_COMPILE"}
+_COPIES = (DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Sum, TypeCastingOp)
+_SUMS = (ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second)
+_SMOOTH = (ps.Exp, ps.Sqrt, ps.Pow, ps.Reciprocal, ps.TrueDiv, ps.Mul, ps.Cast, ps.Identity)
+
+
+def parents(graph: Tensor, values: Collection[Tensor]) -> frozenset[Tensor]:
+    """Those of ``values`` whose contents, not just their shapes, the graph depends on."""
+
+    def expand(variable: Tensor) -> Any:
+        node = variable.owner
+        if node is None or isinstance(node.op, Shape | Shape_i):
+            return None
+        return node.inputs[1:] if isinstance(getattr(node.op, "scalar_op", None), ps.Second) else node.inputs
+
+    return frozenset(variable for variable in walk([graph], expand) if variable in values)
+
+
+def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -> bool:
+    """Is the graph ``design @ value + offset``, with a design that depends on no free variable?
+
+    The answer rests on the ops alone, so an unfamiliar op means no.
+    """
+    if graph is value or value not in parents(graph, values):
+        return True
+    op, inputs = graph.owner.op, graph.owner.inputs
+    op = op.core_op if isinstance(op, Blockwise) else op.scalar_op if isinstance(op, Elemwise) else op
+    varying = [i for i, x in enumerate(inputs) if parents(x, values)]
+    if isinstance(op, ps.Mul | Dot):
+        linear = len(varying) == 1
+    elif isinstance(op, (*_COPIES, ps.TrueDiv, Alloc)) or type(op).__name__ == "AdvancedSubtensor1":
+        linear = varying == [0]
+    else:
+        linear = isinstance(op, (*_SUMS, Join, MakeVector))
+    return linear and all(has_fixed_design(inputs[i], value, values) for i in varying)
+
+
+def is_exponential(graph: Tensor, value: Tensor, shape: tuple[int, ...], rate: float) -> bool:
+    """Is the graph ``exp(rate * value)``? Its ops must be smooth, and it must agree at test points."""
+    for variable in ancestors([graph]):
+        op = variable.owner and variable.owner.op
+        if op and not isinstance(getattr(op, "scalar_op", op), (*_SMOOTH, DimShuffle, TypeCastingOp)):
+            return False
+    function, size = Function([graph], [value], INTERPRETED), int(np.prod(shape))
+    for level in (-7.3, 0.4, 5.9):
+        test = (level + np.linspace(0, 1, size)).reshape(shape)
+        (result,) = function({value.name: test})
+        if result.size != size or not np.allclose(result.ravel(), np.exp(rate * test.ravel()), 1e-10, 0):
+            return False
+    return True
+
+
+def over_grid(graphs: Sequence[Tensor], value: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The graphs for a whole vector of candidates for the scalar ``value``, and that vector."""
+    grid = pt.vector(value.name, dtype=value.dtype)
+    checks = in2out(local_check_parameter_to_ninf_switch)
+    plain = rewrite_graph(clone_replace(list(graphs)), include=(), custom_rewrite=checks)
+    return vectorize_graph(plain, {value: grid}), grid
+
+
+class Function:
+    """Graphs as a function of a point. Those without inputs are evaluated once, until ``refresh``."""
+
+    def __init__(
+        self, graphs: Sequence[Tensor], values: Sequence[Tensor], compile_kwargs: dict[str, Any] | None
+    ):
+        found = set(ancestors(graphs))
+        inputs = [value for value in values if value in found]
+        self.names = [value.name for value in inputs]
+        self.constant = not any(parents(graph, inputs) for graph in graphs)
+        self.has_data = any(isinstance(variable, SharedVariable) for variable in found)
+        options = INTERPRETED if self.constant else compile_kwargs or {}
+        self._compiled = compile_graph(inputs, list(graphs), on_unused_input="ignore", **options)
+        self._compiled.trust_input = True
+        self._result: list[Array] | None = None
+
+    def refresh(self) -> None:
+        """Read ``pm.Data`` again at the next call."""
+        if self.has_data:
+            self._result = None
+
+    def __call__(self, point: Point) -> list[Array]:
+        """A constant function returns the same list each time, which lets callers cache by identity."""
+        if self._result is not None:
+            return self._result
+        result = self._compiled(*[np.asarray(point[name]) for name in self.names])
+        if self.constant:
+            self._result = result
+        return result

@@ -1,0 +1,233 @@
+"""The prior over binary graphs, as a PyMC distribution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Discrete
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.util import UNSET
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+from scipy.special import betaln, expit, gammaln, logit
+
+from pymc_sw._compat import build_dist, register_support_point
+from pymc_sw._typing import Array, Tensor
+from pymc_sw.distributions import counts, graphs
+from pymc_sw.distributions.link_rules import LinkRules, check_size, default_expected, link_rules
+from pymc_sw.distributions.ops import call
+from pymc_sw.inputs.messages import show
+
+
+class AdjacencyRV(RandomVariable):
+    """A graph given each link's log-odds, which are infinite where it is fixed."""
+
+    __props__ = (*RandomVariable.__props__, "rules")
+    name, signature, dtype = "adjacency", "(n,n)->(n,n)", "int8"
+    _print_name = ("Adjacency", "\\operatorname{Adjacency}")
+
+    def __init__(self, rules: LinkRules, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.rules = rules
+
+    def rng_fn(self, rng: np.random.Generator, log_odds: Array, size: Any) -> Array:
+        batch = log_odds.shape[:-2] if size is None else tuple(size)
+        log_odds = np.broadcast_to(log_odds, batch + log_odds.shape[-2:])
+        draws = [graphs.random_graph(log_odds[index], self.rules, rng) for index in np.ndindex(batch)]
+        return np.reshape(draws, log_odds.shape)
+
+
+class Adjacency(Discrete):
+    """A prior over binary graphs without self-links; the row is influenced by the column.
+
+    .. code-block:: python
+
+        with pm.Model():
+            omega = sw.Adjacency("omega", n=48, expected_neighbors=5)
+
+    ``p(omega)`` is proportional to ``prod Bernoulli(omega[i, j] | p[i, j]) * prod m(k[i])``, with ``k`` the
+    row sums. The logp is normalised, except for symmetric graphs with count weights or limits and for
+    ``identified=True``: there it lacks a constant, so ``p`` must not be random.
+
+    Parameters
+    ----------
+    n
+        The number of units. It may be left out when ``p`` is a matrix or ``dims`` is given.
+    p, logit_p
+        Link probabilities or their log-odds: a scalar, a matrix, or any PyMC expression. 0 and 1 fix a link,
+        and the diagonal is ignored.
+    expected_neighbors
+        The beta-binomial sparsity prior, ``m(k) = B(1 + k, b + n - 1 - k)`` with ``b = (n - 1) / expected -
+        1``. If symmetric, all pairs share one Beta(1, b) link probability. With no ``p`` and no
+        ``neighbor_weights`` it defaults to ``min(5, (n - 1) / 2)``.
+    neighbor_weights
+        ``m(0), ..., m(n - 1)``, or a function of ``k``. Each weighs one configuration of a row.
+    min_neighbors, max_neighbors
+        Limits on every row sum.
+    symmetric
+        Whether every link is mutual.
+    identified, standardize
+        ``identified=True`` rejects graphs for which the diagonal of ``W @ W`` is constant; ``standardize``
+        says which W that is.
+    """
+
+    rv_type = AdjacencyRV
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
+        dims = kwargs.get("dims")
+        if not args and kwargs.get("n") is None and dims and not isinstance(dims, str):
+            labels = pm.modelcontext(None).coords.get(dims[-1])
+            kwargs["n"] = None if labels is None else len(labels)
+        if kwargs.get("transform", UNSET) not in (UNSET, None):
+            raise ValueError("An Adjacency takes no transform.")
+        return super().__new__(cls, name, *args, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        n: int | None = None,
+        *,
+        expected_neighbors: float | None = None,
+        p: Tensor = None,
+        logit_p: Tensor = None,
+        neighbor_weights: Any = None,
+        min_neighbors: int = 0,
+        max_neighbors: int | None = None,
+        symmetric: bool = False,
+        identified: bool = False,
+        standardize: bool = True,
+        labels: Sequence[Any] | None = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        if p is not None and logit_p is not None:
+            raise ValueError("Give p or logit_p, not both.")
+        given = logit_p if p is None else p
+        if n is None:
+            shape = given.type.shape if isinstance(given, Variable) else np.shape(given)
+            if len(shape) != 2 or shape[0] is None:
+                raise ValueError("Adjacency needs n, the number of units.")
+            n = shape[0]
+        check_size(n)
+        if given is None and expected_neighbors is None and neighbor_weights is None:
+            expected_neighbors = default_expected(n)
+        rules = link_rules(
+            n,
+            expected_neighbors=expected_neighbors,
+            neighbor_weights=neighbor_weights,
+            min_neighbors=min_neighbors,
+            max_neighbors=max_neighbors,
+            symmetric=symmetric,
+            identified=identified,
+            standardize=standardize,
+        )
+        if isinstance(given, Variable):
+            log_odds = _symbolic_log_odds(given, p is not None, rules)
+        else:
+            log_odds = constant_log_odds(
+                0.0 if given is None else given, p is not None, rules.n, symmetric, labels
+            )
+            graphs.feasible_graph(log_odds, rules, labels)
+        return build_dist(AdjacencyRV(rules), [log_odds], **kwargs)
+
+
+def constant_log_odds(given: Any, is_p: bool, n: int, symmetric: bool, labels: Sequence[Any] | None) -> Array:
+    """Check numbers given as ``p`` or ``logit_p``, and return the full matrix of log-odds."""
+    values = np.asarray(given, dtype=float)
+    if values.shape not in ((), (n, n)):
+        raise ValueError(f"p must be a scalar or a {n} x {n} matrix, but it has shape {values.shape}.")
+    with np.errstate(invalid="ignore"):
+        log_odds = np.where(np.eye(n, dtype=bool), -np.inf, logit(values) if is_p else values)
+    values, names = np.broadcast_to(values, (n, n)), range(n) if labels is None else labels
+    for bad, cause in (
+        (np.isnan(log_odds), "p must lie between 0 and 1"),
+        (symmetric & ~np.isclose(log_odds, log_odds.T), "With symmetric=True, p must be symmetric"),
+    ):
+        if bad.any():
+            i, j = np.argwhere(bad)[0]
+            raise ValueError(
+                f"{cause}, but it is {values[i, j]} in row {show(names[i])}, column {show(names[j])}."
+            )
+    if (log_odds == -np.inf).all():
+        raise ValueError("p is 0 everywhere, which allows no link at all. Give some links a chance.")
+    return np.maximum(log_odds, log_odds.T) if symmetric else log_odds
+
+
+def _symbolic_log_odds(given: Tensor, is_p: bool, rules: LinkRules) -> Tensor:
+    random = any(
+        v.owner and isinstance(v.owner.op, RandomVariable | pm.SymbolicRandomVariable)
+        for v in ancestors([given])
+    )
+    if random and (rules.identified or rules.pooled or (rules.symmetric and rules.counted)):
+        raise ValueError(
+            "A random p cannot be combined with identified=True, nor in a symmetric graph with "
+            "expected_neighbors, neighbor_weights or count limits: the prior's normaliser would depend on p "
+            "and has no usable form. Drop those options, or fix p."
+        )
+    if is_p and given.owner and given.owner.op == pt.sigmoid:
+        given = given.owner.inputs[0]
+    elif is_p:
+        inside = (given > 0) & (given < 1)
+        safe = pt.switch(inside, given, 0.5)  # keeps the gradient finite where a link is fixed
+        edge = pt.switch(pt.eq(given, 0), -np.inf, pt.switch(pt.eq(given, 1), np.inf, np.nan))
+        given = pt.switch(inside, pt.log(safe) - pt.log1p(-safe), edge)
+    full = pt.switch(np.eye(rules.n, dtype=bool), -np.inf, pt.cast(given, "float64"))
+    full = pt.specify_shape(full, (rules.n, rules.n))
+    return pt.switch(np.tri(rules.n, dtype=bool), full.T, full) if rules.symmetric else full
+
+
+@dataclass(frozen=True)
+class _Numerics:
+    """The parts of the density and the start that are computed in NumPy."""
+
+    rules: LinkRules
+
+    def start(self, log_odds: Array) -> Array:
+        return graphs.feasible_graph(log_odds, self.rules)
+
+    def normalizer(self, log_odds: Array) -> float:
+        return float(counts.log_normalizer(log_odds, self.rules.count).sum())
+
+    def tilt(self, log_odds: Array) -> Array:
+        return counts.marginals(log_odds, self.rules.count) - expit(log_odds)
+
+    def normalizer_pullback(self, cotangent: Tensor, log_odds: Tensor) -> list[Tensor]:
+        return [cotangent * call(self, "tilt", log_odds, shape=log_odds.type.shape)]
+
+
+@register_support_point(AdjacencyRV)
+def _start(op: AdjacencyRV, rv: Tensor, rng: Any, size: Tensor, log_odds: Tensor) -> Tensor:
+    n = op.rules.n
+    start = call(_Numerics(op.rules), "start", log_odds.reshape((n, n)), shape=(n, n), dtype="int8")
+    return start if rv_size_is_none(size) else pt.broadcast_to(start, (*size, n, n))
+
+
+@_logprob.register(AdjacencyRV)
+def _logp(
+    op: AdjacencyRV, values: Sequence[Tensor], rng: Any, size: Any, log_odds: Tensor, **_: Any
+) -> Tensor:
+    rules, n, axes = op.rules, op.rules.n, (-2, -1)
+    omega, log_odds = pt.cast(values[0], "float64"), log_odds.reshape((n, n))
+    k = omega.sum(-1)
+    logp = -pt.softplus(pt.switch(omega > 0, -log_odds, log_odds)).sum(axes) / (1 + rules.symmetric)
+    valid = (pt.eq(omega, 0) | pt.eq(omega, 1)).all(axes)
+    if rules.counted:
+        logp += pt.constant(rules.count)[pt.clip(k, 0, n - 1).astype("int64")].sum(-1)
+    if rules.symmetric:
+        valid &= pt.eq(omega, omega.mT).all(axes)
+    elif rules.counted:
+        logp -= call(_Numerics(rules), "normalizer", log_odds)
+    if rules.pooled:
+        b, pairs, edges = rules.pooled, n * (n - 1) / 2, k.sum(-1) / 2
+        logp += pt.gammaln(1 + edges) + pt.gammaln(b + pairs - edges) - gammaln(1 + b + pairs)
+        logp += pairs * np.log(2) - betaln(1, b)
+    if rules.identified:
+        w = omega / pt.maximum(k, 1)[..., None] if rules.standardize else omega
+        diagonal = (w * w.mT).sum(-1)
+        valid &= diagonal.max(-1) - diagonal.min(-1) > 1e-12
+    return check_parameters(pt.switch(valid, logp, -np.inf), ~pt.isnan(log_odds), msg="0 <= p <= 1")

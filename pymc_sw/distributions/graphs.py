@@ -1,0 +1,146 @@
+"""Graphs that satisfy a link prior: one to start from, and random ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.special import expit, logit
+
+from pymc_sw._typing import Array
+from pymc_sw.distributions import counts
+from pymc_sw.distributions.link_rules import LinkRules
+from pymc_sw.inputs.messages import listing
+from pymc_sw.kernels.empty import NO_SLOPES, flat_likelihood
+from pymc_sw.kernels.sweep import sweep_links
+
+_REJECTIONS = 50
+_PRIOR_SWEEPS = 50
+
+
+def identified(omega: Array, standardize: bool) -> bool:
+    """Does the diagonal of ``W @ W`` vary?"""
+    w = omega / np.maximum(omega.sum(1, keepdims=True), 1) if standardize else omega
+    return bool(np.ptp((w * w.T).sum(1)) > 1e-12)
+
+
+def satisfies(omega: Array, log_odds: Array, rules: LinkRules) -> bool:
+    """Has the graph a prior probability above zero?"""
+    return bool(
+        np.isin(omega, (0, 1)).all()
+        and (np.where(omega, log_odds, -log_odds) > -np.inf).all()
+        and (rules.count[omega.sum(1)] > -np.inf).all()
+        and (not rules.symmetric or (omega == omega.T).all())
+        and (not rules.identified or identified(omega, rules.standardize))
+    )
+
+
+def feasible_graph(log_odds: Array, rules: LinkRules, units: Sequence[Any] | None = None) -> Array:
+    """A sparse graph that the prior allows, the same at every call, or an error that says why none exists."""
+    allowed = rules.allowed_counts(log_odds)
+    if not allowed.any(1).all():
+        stuck = np.asarray(range(rules.n) if units is None else units)[~allowed.any(1)]
+        raise ValueError(
+            f"No graph satisfies the prior: the links that p fixes for units {listing(stuck.tolist())} leave "
+            "no count that min_neighbors, max_neighbors and neighbor_weights allow. Widen one or the other."
+        )
+    rng, k = np.random.default_rng(0), np.arange(rules.n)
+    for attempt in range(200):
+        # Early attempts aim at two neighbours; later ones vary, in search of an identified graph.
+        aim = rng.integers(min(rules.n, 2 + attempt), size=(rules.n, 1)) if attempt else 2
+        wanted = np.where(allowed, abs(k - aim), rules.n).argmin(1)
+        noise = rng.random(log_odds.shape)
+        keys = -log_odds - (noise + noise.T if attempt % 2 or rules.symmetric else noise) * (1 + attempt)
+        if rules.symmetric:
+            omega = _pair_up(keys, wanted, allowed)
+            if not allowed[k, omega.sum(1)].all():
+                omega = _solve_degrees(keys, allowed)
+        else:
+            omega = (keys.argsort(1).argsort(1) < wanted[:, None]).astype(np.int8)
+        if satisfies(omega, log_odds, rules):
+            return omega
+    raise ValueError(
+        "No graph was found that satisfies both the prior and identified=True, which needs the diagonal of "
+        "W @ W to vary. Allow more pairs of mutual links or more counts, or set identified=False."
+    )
+
+
+def _pair_up(keys: Array, wanted: Array, allowed: Array) -> Array:
+    """Greedily give each unit its wanted count, among partners that still have room."""
+    omega = (keys == -np.inf).astype(np.int8)
+    k, most = omega.sum(1), len(allowed) - 1 - allowed[:, ::-1].argmax(1)
+    for i in range(len(omega)):
+        room = np.flatnonzero(np.isfinite(keys[i]) & (omega[i] == 0) & (k < most))
+        chosen = room[np.lexsort((keys[i, room], k[room] - wanted[room]))][: max(wanted[i] - k[i], 0)]
+        omega[i, chosen] = omega[chosen, i] = 1
+        k[chosen] += 1
+        k[i] += len(chosen)
+    return omega
+
+
+def _solve_degrees(keys: Array, allowed: Array) -> Array:
+    """A symmetric graph with every count in its range, as an integer programme."""
+    omega = (keys == -np.inf).astype(np.int8)
+    n, (i, j) = len(omega), np.nonzero(np.triu(np.isfinite(keys)))
+    fewest, most = allowed.argmax(1) - omega.sum(1), n - 1 - allowed[:, ::-1].argmax(1) - omega.sum(1)
+    ends = sparse.coo_array((np.ones(2 * len(i)), (np.r_[i, j], np.tile(np.arange(len(i)), 2))), (n, len(i)))
+    odd = (fewest == most).all() and fewest.sum() % 2
+    if len(i) and not odd:
+        constraint = optimize.LinearConstraint(ends, fewest, most)
+        solution = optimize.milp(
+            keys[i, j], constraints=constraint, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 1e9}
+        )
+        if solution.x is not None:
+            omega[i, j] = omega[j, i] = solution.x.round()
+            return omega
+    raise ValueError(
+        "No symmetric graph satisfies the prior: the counts that min_neighbors, max_neighbors and the fixed "
+        "links ask for cannot all be met (their sum must be even, for one). Widen them, or drop "
+        "symmetric=True."
+    )
+
+
+def random_graph(log_odds: Array, rules: LinkRules, rng: np.random.Generator) -> Array:
+    """A draw from the prior.
+
+    It is exact for directed graphs, and for symmetric ones whenever rejection sampling succeeds. Where
+    count weights or the identification condition defeat that, it is the end of a Markov chain on the prior.
+    """
+    exact = not rules.pooled or not log_odds[np.isfinite(log_odds)].any()
+    for _ in range(_REJECTIONS * exact):
+        if not rules.symmetric:
+            omega = counts.draw_rows(log_odds, rules.count, rng) if rules.counted else _coins(log_odds, rng)
+        else:
+            on, off = (log_odds == np.inf).sum() / 2, ((log_odds == -np.inf).sum() - rules.n) / 2
+            shift = (
+                logit(np.clip(rng.beta(1 + on, rules.pooled + off), 1e-15, 1 - 1e-15)) if rules.pooled else 0
+            )
+            omega = np.triu(_coins(log_odds + shift, rng))
+            omega = omega + omega.T
+            if rules.count[omega.sum(1)].sum() + rng.standard_exponential() < 0:
+                continue
+        if not rules.identified or identified(omega, rules.standardize):
+            return omega
+    omega = feasible_graph(log_odds, rules)
+    like, prior = flat_likelihood(rules.n, rules.standardize), rules.prior(log_odds)
+    for _ in range(_PRIOR_SWEEPS):
+        sweep_links(omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, 3, 4 * rules.n, rng)
+    return omega
+
+
+def _coins(log_odds: Array, rng: np.random.Generator) -> Array:
+    return (rng.random(log_odds.shape) < expit(log_odds)).astype(np.int8)
+
+
+def prior_probabilities(log_odds: Array, rules: LinkRules) -> Array:
+    """Each link's prior probability: exact where a formula exists, otherwise from draws."""
+    free = np.isfinite(log_odds)
+    if not (rules.identified or rules.pooled or rules.counted):
+        return expit(log_odds)
+    if not (rules.identified or rules.symmetric):
+        return counts.marginals(log_odds, rules.count)
+    rng = np.random.default_rng(0)
+    mean = np.mean([random_graph(log_odds, rules, rng) for _ in range(max(2, 2000 // rules.n))], axis=0)
+    if free.any() and np.ptp(log_odds[free]) == 0:  # such links are alike, so pool them
+        mean[free] = mean[free].mean()
+    return mean

@@ -1,0 +1,159 @@
+"""The one builder behind all families."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
+
+from pymc_sw._context import attach
+from pymc_sw._typing import FixedEffects, Tensor
+from pymc_sw.custom_steps.reading import read
+from pymc_sw.custom_steps.support import check_rho
+from pymc_sw.distributions import ConvexW, KnownW, SpatialError, SpatialLag
+from pymc_sw.distributions.known import sparse_operator
+from pymc_sw.distributions.likelihood import Form, Inputs
+from pymc_sw.distributions.link_rules import check_size
+from pymc_sw.distributions.operators import DenseW, Operator, SparseW
+from pymc_sw.inputs import Panel, align_weights, lagged_columns
+from pymc_sw.inputs.formula import INTERCEPT
+from pymc_sw.logdet import Candidates
+from pymc_sw.models.derived import declare_effects, declare_fixed_effects
+from pymc_sw.models.priors import check_priors, declare, default_scales, default_variance
+from pymc_sw.models.similarity import warn_if_alike
+from pymc_sw.models.unknown import UnknownW, declare_links
+
+
+class Family(NamedTuple):
+    """The switches that tell the families apart."""
+
+    name: str
+    has_rho: bool
+    durbin: bool
+    error: bool
+
+
+class Design(NamedTuple):
+    """What a built model was made from: enough to build it again, or for new regressors."""
+
+    family: Family
+    panel: Panel
+    lagged: list[int]
+    priors: dict[str, Any]
+
+
+def build(
+    family: Family, panel: Panel, kind: Any, lagged: Iterable[str] | None, priors: Mapping[str, Any] | None
+) -> pm.Model:
+    """The model of a family for a panel; ``kind`` is None for a model without W."""
+    operator = _operator(kind, panel)
+    matrices = operator.candidates.matrices if isinstance(operator, SparseW) else None
+    columns = lagged_columns(panel, lagged, matrices) if family.durbin else []
+    names = (
+        ["beta"] * bool(panel.regressors) + ["theta"] * family.durbin + ["sigma2"] + ["rho"] * family.has_rho
+    )
+    names += kind.prior_names if isinstance(kind, UnknownW) else ["gamma"] * isinstance(kind, ConvexW)
+    names += [f"{axis}_effect" for axis in ("unit", "time") if panel.fixed_effects in (axis, "both")]
+    design = Design(family, panel, columns, check_priors(priors, names))
+    if isinstance(kind, ConvexW) and matrices is not None:
+        warn_if_alike(matrices, list(kind.matrices))
+    model = assemble(
+        design, operator, kind if isinstance(kind, UnknownW) else list(getattr(kind, "matrices", ()))
+    )
+    if "rho" in design.priors:
+        check_rho(read(model))
+    return model
+
+
+def assemble(design: Design, operator: Operator, kind: UnknownW | list[str]) -> pm.Model:
+    """Declare the variables. ``kind`` is the link prior, or the names of the matrices to combine."""
+    family, panel, columns, priors = design
+    y, x, regressors = panel.y[panel.skip :], panel.x[panel.skip :], list(panel.regressors)
+    slopes = [j for j, name in enumerate(regressors) if name != INTERCEPT]
+    coords = {
+        "time": panel.times[panel.skip :] if panel.is_panel else [],
+        "unit": panel.units,
+        "neighbor": panel.units if isinstance(kind, UnknownW) else [],
+        "regressor": regressors,
+        "lagged": [regressors[j] for j in columns],
+        "effect": [regressors[j] for j in slopes],
+        "matrix": kind if isinstance(kind, list) and len(kind) > 1 else [],
+    }
+    sd, variance = default_scales(
+        y, x, regressors.index(INTERCEPT) if INTERCEPT in regressors else None, panel.fixed_effects
+    )
+
+    def variable(name: str, default: Tensor, dims: str | None = None) -> Tensor:
+        return declare(name, priors.get(name, default), dims)
+
+    with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as model:
+        beta = variable("beta", pm.Normal.dist(0, sd), "regressor") if regressors else None
+        theta = variable("theta", pm.Normal.dist(0, sd[columns]), "lagged") if columns else None
+        sigma = pt.sqrt(variable("sigma2", default_variance(variance)))
+        if isinstance(kind, UnknownW):
+            w, largest = declare_links(kind, panel, priors)
+            bounds = (0.0, 1 / largest)
+        else:
+            assert isinstance(operator, SparseW)
+            ones = np.ones(max(len(kind), 1))
+            w = variable("gamma", pm.Dirichlet.dist(ones), "matrix") if len(ones) > 1 else pt.constant(ones)
+            bounds = operator.candidates.bounds if family.has_rho else (0.0, 1.0)
+        rho = variable("rho", pm.Uniform.dist(*np.array(bounds))) if family.has_rho else pt.constant(0.0)
+
+        rows = slice(None) if panel.is_panel else 0  # a cross-section has no time axis
+        zeros = pt.constant(np.zeros(y[rows].shape))
+        mu = pt.dot(x[rows], beta) if regressors else zeros
+        lagged_mu = pt.dot(x[rows][..., columns], theta) if columns else zeros
+        # Effects with a prior of their own are ordinary variables; the likelihood integrates out the others.
+        if "unit_effect" in priors:
+            mu = mu + declare("unit_effect", priors["unit_effect"], "unit")
+        if "time_effect" in priors:
+            mu = mu + declare("time_effect", priors["time_effect"], "time")[:, None]
+        absorbed = _absorbed(panel.fixed_effects, priors)
+        form = Form(operator, family.error, family.has_rho and not panel.skip, absorbed)
+        previous = panel.y[: -panel.skip] if panel.skip else None
+        given = Inputs(
+            w, rho, mu, lagged_mu, sigma, None if previous is None else pt.constant(previous), None
+        )
+
+        (SpatialError if family.error else SpatialLag)(
+            "y",
+            W=w if isinstance(kind, UnknownW) else operator,
+            rho=rho,
+            mu=mu,
+            sigma=sigma,
+            lagged_mu=lagged_mu,
+            standardize=getattr(kind, "standardize", True),
+            gamma=None if isinstance(kind, UnknownW) else w,
+            lagged_y=previous,
+            fixed_effects=absorbed,
+            absorbed=declare_fixed_effects(form, given, y) if absorbed else None,
+            observed=y[rows],
+            dims=("time", "unit") if panel.is_panel else "unit",
+        )
+        if slopes and beta is not None:
+            paired = (
+                None if theta is None else pt.dot(np.eye(len(regressors))[np.ix_(slopes, columns)], theta)
+            )
+            declare_effects(form if family.has_rho or columns else None, given, beta[slopes], paired)
+    attach(model, panel=panel, design=design)
+    return model
+
+
+def _absorbed(fixed_effects: FixedEffects, priors: Mapping[str, Any]) -> FixedEffects:
+    unit = fixed_effects in ("unit", "both") and "unit_effect" not in priors
+    time = fixed_effects in ("time", "both") and "time_effect" not in priors
+    return "both" if unit and time else "unit" if unit else "time" if time else None
+
+
+def _operator(kind: Any, panel: Panel) -> Operator:
+    n = len(panel.units)
+    if kind is None:
+        return SparseW(Candidates([sparse.csr_array((n, n))]))
+    if isinstance(kind, UnknownW):
+        check_size(n)
+        return DenseW(kind.standardize)
+    assert isinstance(kind, KnownW | ConvexW)
+    return sparse_operator(kind, lambda weights, name: align_weights(weights, panel, name=name), panel.units)

@@ -1,0 +1,195 @@
+"""The model families. Each takes a formula, a long table and a kind of W, and returns a ``pm.Model``."""
+
+import inspect
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+
+from pymc_sw._typing import FixedEffects
+from pymc_sw.distributions import ConvexW, KnownW
+from pymc_sw.inputs import read_panel
+from pymc_sw.models import unrestricted
+from pymc_sw.models.build import Family, build
+from pymc_sw.models.unknown import UnknownW
+
+Priors = Mapping[str, Any] | None
+
+
+def sar(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    fixed_effects: FixedEffects = None,
+    priors: Priors = None,
+    time_lag: int = 0,
+) -> pm.Model:
+    """The spatial autoregressive model, ``y = rho W y + X beta + effects + e``.
+
+    >>> states = sw.datasets.us_income()
+    >>> model = sw.sar("growth ~ log_income_lag", states, sw.UnknownW(), unit="state", time="year")
+
+    Parameters
+    ----------
+    formula
+        A formulaic formula. It may call functions of the caller's namespace.
+    data
+        A long pandas or GeoPandas table, in any row order.
+    W
+        ``UnknownW``, ``KnownW``, ``ConvexW``, ``UnrestrictedW``, or anything that ``KnownW`` takes.
+    unit, time
+        Names of columns or index levels. Without ``time`` the data are one cross-section, and without
+        ``unit`` the index labels the units.
+    fixed_effects
+        ``"unit"``, ``"time"`` or ``"both"``. They absorb the intercept.
+    priors
+        From a variable's name to a ``pm.X.dist(...)``, a callable ``(name, dims) -> variable``, or an object
+        with ``create_variable(name)``.
+    time_lag
+        Use ``W y[t - time_lag]`` in place of ``W y[t]``. The first ``time_lag`` periods then serve only as
+        initial values, and the effects are the long-run ones.
+    """
+    return _model(
+        Family("sar", True, False, False), formula, data, W, unit, time, fixed_effects, priors, None, time_lag
+    )
+
+
+def sdm(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    fixed_effects: FixedEffects = None,
+    priors: Priors = None,
+    lagged: Iterable[str] | None = None,
+    time_lag: int = 0,
+) -> pm.Model:
+    """The spatial Durbin model, ``y = rho W y + X beta + W X theta + effects + e``.
+
+    ``lagged`` names the regressors that also enter as WX: by default all for which that can be identified,
+    and never the intercept. The other parameters are those of ``sar``.
+    """
+    return _model(
+        Family("sdm", True, True, False),
+        formula,
+        data,
+        W,
+        unit,
+        time,
+        fixed_effects,
+        priors,
+        lagged,
+        time_lag,
+    )
+
+
+def sem(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    fixed_effects: FixedEffects = None,
+    priors: Priors = None,
+) -> pm.Model:
+    """The spatial error model, ``y = X beta + effects + u`` with ``u = rho W u + e``. See ``sar``."""
+    return _model(Family("sem", True, False, True), formula, data, W, unit, time, fixed_effects, priors)
+
+
+def sdem(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    fixed_effects: FixedEffects = None,
+    priors: Priors = None,
+    lagged: Iterable[str] | None = None,
+) -> pm.Model:
+    """The spatial Durbin error model: ``sem`` with ``W X theta`` in the mean. See ``sar`` and ``sdm``."""
+    return _model(
+        Family("sdem", True, True, True), formula, data, W, unit, time, fixed_effects, priors, lagged
+    )
+
+
+def slx(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    fixed_effects: FixedEffects = None,
+    priors: Priors = None,
+    lagged: Iterable[str] | None = None,
+) -> pm.Model:
+    """The model of spatially lagged regressors, ``y = X beta + W X theta + effects + e``. See ``sdm``."""
+    return _model(
+        Family("slx", False, True, False), formula, data, W, unit, time, fixed_effects, priors, lagged
+    )
+
+
+def linear(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    fixed_effects: FixedEffects = None,
+    priors: Priors = None,
+) -> pm.Model:
+    """The model without W, ``y = X beta + effects + e``, as a baseline. See ``sar``."""
+    return _model(
+        Family("linear", False, False, False), formula, data, None, unit, time, fixed_effects, priors
+    )
+
+
+def _model(
+    family: Family,
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    unit: Hashable,
+    time: Hashable,
+    fixed_effects: FixedEffects,
+    priors: Priors,
+    lagged: Iterable[str] | None = None,
+    time_lag: int = 0,
+) -> pm.Model:
+    if family.name != "linear" and (W is None or isinstance(W, type | Mapping)):
+        raise TypeError(
+            f"W must be sw.UnknownW(), sw.ConvexW({{...}}), sw.UnrestrictedW() or a weight matrix, not "
+            f"{type(W).__name__}."
+        )
+    free = isinstance(W, unrestricted.UnrestrictedW)
+    if free and (family.name != "sar" or time_lag):
+        raise ValueError("UnrestrictedW belongs to sw.sar without time_lag.")
+    caller = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
+    context = {**caller.f_globals, **caller.f_locals} if caller else {}
+    panel = read_panel(
+        formula,
+        data,
+        unit=unit,
+        time=time,
+        fixed_effects=fixed_effects,
+        context=context,
+        skip=time_lag,
+        pooled=not free,
+    )
+    if free:
+        return unrestricted.build(panel, W, priors)
+    return build(
+        family,
+        panel,
+        W if W is None or isinstance(W, UnknownW | KnownW | ConvexW) else KnownW(W),
+        lagged,
+        priors,
+    )

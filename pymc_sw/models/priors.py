@@ -1,0 +1,127 @@
+"""Priors: the user's, as given, and defaults that follow the data's location and scale."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+
+from pymc_sw._typing import Array, FixedEffects, Tensor
+from pymc_sw.inputs.messages import choices
+
+#: A default slope's prior sd, in units of the slope that would explain all of y.
+_WIDTH = 10.0
+
+
+def check_priors(priors: Mapping[str, Any] | None, valid_names: Iterable[str]) -> dict[str, Any]:
+    """The priors as a dict, once every key is known to name a variable of the model."""
+    if priors is not None and not isinstance(priors, Mapping):
+        raise TypeError(f"priors must be a dict from variable name to prior, not {type(priors).__name__}.")
+    valid_names = list(valid_names)
+    for name in priors or {}:
+        if name not in valid_names:
+            raise ValueError(
+                f"priors has the key {name!r}, but the model has no such variable. "
+                f"{choices(name, valid_names)}"
+            )
+    return dict(priors or {})
+
+
+def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) -> Tensor:
+    """Add a variable to the current model from a ``.dist``, a callable or a ``create_variable`` method."""
+    model = pm.modelcontext(None)
+    dims = (dims,) if isinstance(dims, str) else tuple(dims or ())
+    shape = tuple(len(model.coords[dim]) for dim in dims)
+    if isinstance(prior, Variable):
+        return _register(name, prior, dims, shape)
+    if hasattr(prior, "create_variable"):
+        variable = prior.create_variable(name)
+    elif callable(prior) and not isinstance(prior, type):
+        variable = prior(name, dims or None)
+    else:
+        raise TypeError(
+            f"The prior for {name} is {prior!r}. Give a distribution such as pm.Normal.dist(0, 1), a "
+            "callable (name, dims) -> variable, or an object with create_variable(name)."
+        )
+    if variable is None:
+        raise TypeError(f"The prior for {name} returned None; it must return the variable that it creates.")
+    variable = pt.as_tensor(variable)
+    if name not in model.named_vars:
+        if _is_random(variable) and variable not in model.rvs_to_values:
+            return _register(name, variable, dims, shape)
+        _check_shape(name, _shape(variable), dims, shape)
+        return pm.Deterministic(name, variable.copy(), dims=dims or None)
+    _check_shape(name, _shape(variable), dims, shape)
+    if dims and not model.named_vars_to_dims.get(name):
+        model.named_vars_to_dims[name] = dims
+    return variable
+
+
+def _is_random(variable: Tensor) -> bool:
+    return variable.owner is not None and hasattr(variable.owner.op, "ndim_supp")
+
+
+def _shape(variable: Tensor) -> tuple[int, ...]:
+    known = variable.type.shape
+    return known if None not in known else tuple(variable.shape.eval(mode="FAST_COMPILE").tolist())
+
+
+def _check_shape(name: str, found: tuple[int, ...], dims: tuple[str, ...], shape: tuple[int, ...]) -> None:
+    if found != shape:
+        coords = pm.modelcontext(None).coords
+        wanted = "; ".join(f"{dim}: {', '.join(map(str, coords[dim][:8]))}" for dim in dims) or "a scalar"
+        raise ValueError(f"The prior for {name} has shape {found}, but {name} has shape {shape} ({wanted}).")
+
+
+def _register(name: str, dist: Tensor, dims: tuple[str, ...], shape: tuple[int, ...]) -> Tensor:
+    """Register a copy of the distribution with its own generator, so that one prior can serve many times."""
+    if not _is_random(dist):
+        raise TypeError(
+            f"The prior for {name} is an expression, not a distribution. Wrap it in a callable (name, dims) "
+            "that creates its variables in the model."
+        )
+    if dist.name is not None:
+        raise TypeError(f"The prior for {name} is the model variable {dist.name!r}; use its .dist(...) form.")
+    found, core = _shape(dist), dist.owner.op.ndim_supp
+    batch, given = shape[: len(shape) - core], found[: len(found) - core]
+    fits = len(found) <= len(shape) and all(
+        a in (1, b) for a, b in zip(given[::-1], batch[::-1], strict=False)
+    )
+    _check_shape(name, batch + found[len(given) :] if fits else found, dims, shape)
+    if given != batch and 1 in given:
+        raise ValueError(f"The prior for {name} has shape {found}; give it none, or the full shape {shape}.")
+    fresh = change_dist_size(dist, batch[: len(batch) - len(given)], expand=True)
+    return pm.modelcontext(None).register_rv(fresh, name, dims=dims or None)
+
+
+def default_scales(
+    y: Array, x: Array, intercept: int | None, fixed_effects: FixedEffects
+) -> tuple[Array, float]:
+    """The prior sd of each column's slope, and the variance that least squares leaves.
+
+    A slope's scale is that of y over the part of its column that the others do not explain, so changes of
+    unit or origin and near-collinear columns leave the conclusions alone. The intercept's sd covers y's level
+    and whatever the slopes can add at the regressors' means.
+    """
+    level, means = np.sqrt(np.mean(y**2)), np.abs(x.mean((0, 1)))
+    data = np.concatenate([y[..., None], x if intercept is None else np.delete(x, intercept, 2)], axis=2)
+    if fixed_effects in ("unit", "both"):
+        data = data - data.mean(0)
+    if fixed_effects in ("time", "both"):
+        data = data - data.mean(1, keepdims=True)
+    data = data.reshape(-1, data.shape[2]) - (0 if intercept is None else data.mean((0, 1)))
+    spread = np.sqrt(np.mean(data**2, axis=0))
+    unit = data / spread
+    gram = unit.T @ unit / len(unit) + 1e-12 * np.eye(len(spread))
+    sd = _WIDTH * spread[0] / spread[1:] * np.sqrt(np.diag(np.linalg.inv(gram[1:, 1:])))
+    if intercept is not None:
+        sd = np.insert(sd, intercept, _WIDTH * level + 2 * np.delete(means, intercept) @ sd)
+    return sd, spread[0] ** 2 / np.linalg.inv(gram)[0, 0]
+
+
+def default_variance(residual_variance: float) -> Tensor:
+    """Worth half an observation, and spread over five orders of magnitude around the residual variance."""
+    return pm.InverseGamma.dist(0.25, 0.001 * residual_variance)

@@ -1,0 +1,1 @@
+"""Plots. They read only results, and take and return matplotlib axes."""

@@ -1,0 +1,1 @@
+"""Tables and checks that read a result, and need no model."""

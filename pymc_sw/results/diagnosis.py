@@ -1,0 +1,215 @@
+"""Whether the chains agree, in figures and in plain words."""
+
+import html
+import textwrap
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_sw._typing import Array, Result
+from pymc_sw.results.effects import KINDS
+from pymc_sw.results.finish import open_groups
+from pymc_sw.results.graphs import Graphs, find_graphs
+
+MOST_RHAT = 1.05
+MOST_LINK_GAP = 0.3
+_LEAST_ESS = 100
+_MOVED = 0.25
+_MOST_ENTRIES = 40
+_DERIVED = (*KINDS, "unit_effect", "time_effect", "unit_effect_z", "time_effect_z")
+
+
+@dataclass
+class Diagnosis:
+    """What ``diagnose`` found. Figures that do not apply to the result are None."""
+
+    #: R-hat and bulk ESS of the parameters, and of summaries of the graph.
+    table: pd.DataFrame
+    #: The largest difference between two chains in any link's probability, and that link.
+    link_gap: float | None = None
+    worst_link: tuple[Any, Any] | None = None
+    #: For each chain, how often a replica came from the hottest rung to the coldest.
+    round_trips: list[int] | None = None
+    #: How many links have a probability at least 0.25 away from their prior one.
+    links_moved: int | None = None
+    #: Why the chains cannot be said to agree, each with what to do next.
+    problems: list[str] = field(default_factory=list)
+    #: What else limits the result.
+    cautions: list[str] = field(default_factory=list)
+    #: How the sampler was set up.
+    method: str = ""
+
+    @property
+    def ok(self) -> bool:
+        """Do the chains agree?"""
+        return not self.problems
+
+    def __repr__(self) -> str:
+        lines = [
+            "The chains agree." if self.ok else "The chains do not agree.",
+            *filter(None, [self.method]),
+            "",
+        ]
+        lines += [self.table.to_string(formatters={"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}), ""]
+        if self.worst_link is not None:
+            unit, neighbor = self.worst_link
+            lines.append(
+                f"Largest disagreement on a link: {self.link_gap:.2f} ({unit} influenced by {neighbor})."
+            )
+        if self.round_trips is not None:
+            lines.append(f"Replica round trips by chain: {', '.join(map(str, self.round_trips))}.")
+        if self.links_moved is not None:
+            lines.append(
+                f"Links that the data moved by {_MOVED} or more from their prior: {self.links_moved}."
+            )
+        lines += [
+            textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ")
+            for text in self.problems + self.cautions
+        ]
+        return "\n".join(lines).strip()
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+
+
+def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
+    """A readable report on convergence, whose ``ok`` says whether the chains agree.
+
+    >>> report = sw.diagnose(idata)
+    >>> report.ok, report.table, report.link_gap
+
+    They agree if no R-hat exceeds 1.05, no link's probability differs by more than 0.3 between two chains,
+    and under tempering every chain completed a round trip. One chain is judged by its two halves, which is
+    not enough for estimated links.
+    """
+    found, graphs = open_groups(idata), find_graphs(idata, var_name)
+    posterior, stats = found["posterior"], found.get("sample_stats", xr.Dataset())
+    series = _parameters(posterior) | ({} if graphs is None else _graph_summaries(graphs))
+    report = Diagnosis(convergence(series), method=str(posterior.attrs.get("sampler", "")))
+    tempered = "exchange_rate" in stats and bool(stats["exchange_rate"].notnull().any())
+    remedy = "Run longer, with more tune and draws."
+    if graphs is not None:
+        remedy = "Raise sweeps= or draws=" + (
+            ", or add temperatures."
+            if tempered
+            else ", and turn tempering on: temperatures='auto', or a number such as 12."
+        )
+        _check_links(report, graphs, remedy)
+    rhat, ess = report.table["r_hat"], report.table["ess"]
+    if posterior.sizes["draw"] < 8:
+        report.problems.append("There are too few draws to compare the chains. Ask for more draws.")
+    elif (rhat > MOST_RHAT).any():
+        worst = ", ".join(
+            f"{name} ({value:.2f})" for name, value in rhat[rhat > MOST_RHAT].nlargest(4).items()
+        )
+        report.problems.append(
+            f"The chains have not converged: R-hat is above {MOST_RHAT} for {worst}. {remedy}"
+        )
+    elif (ess < _LEAST_ESS).any():
+        report.cautions.append(
+            f"{ess.idxmin()} has only {ess.min():.0f} effective draws, so its summaries are rough. {remedy}"
+        )
+    if tempered:
+        report.round_trips = stats["round_trips"].sum("draw").to_numpy().tolist()
+        if not all(report.round_trips):
+            report.problems.append(
+                "In some chain no replica travelled from the hottest temperature to the coldest, so "
+                "tempering did not help it. Add temperatures, or raise sweeps=."
+            )
+    if divergences := int(stats.get("diverging", xr.DataArray(0)).sum()):
+        report.cautions.append(
+            f"NUTS had {divergences} divergences. Raise target_accept, or reparameterise the priors."
+        )
+    if "gamma" in posterior and not _away_from_zero(posterior):
+        report.cautions.append(
+            "gamma is not identified: rho (and any theta) is near 0, so W hardly enters the model and the "
+            "shares follow their prior. Do not interpret them."
+        )
+    return report
+
+
+def convergence(series: dict[str, Array]) -> pd.DataFrame:
+    """Rank-normalised split R-hat and bulk ESS of each (chain, draw) array; NaN for a constant one."""
+    table = pd.DataFrame(np.nan, index=list(series), columns=["r_hat", "ess"])
+    for name, draws in series.items():
+        half = draws.shape[1] // 2
+        draws = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
+        if draws.shape[1] >= 4 and np.ptp(draws) > 0:
+            data = xr.Dataset({"x": (("chain", "draw"), draws.astype(float))})
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", RuntimeWarning)
+                table.loc[name] = float(az.rhat(data)["x"]), float(az.ess(data)["x"])
+    return table
+
+
+def _parameters(posterior: xr.Dataset) -> dict[str, Array]:
+    """Every continuous variable; of a long one, entries spread evenly over it."""
+    series = {}
+    for name, values in posterior.data_vars.items():
+        if name in _DERIVED or values.dtype.kind != "f":
+            continue
+        values = values.transpose("chain", "draw", ...)
+        shape, array = values.shape[2:], values.to_numpy()
+        size = int(np.prod(shape))
+        for flat in np.linspace(0, size - 1, min(size, _MOST_ENTRIES)).astype(int):
+            at = np.unravel_index(flat, shape)
+            label = ", ".join(
+                str(values[dim].to_numpy()[i]) for dim, i in zip(values.dims[2:], at, strict=True)
+            )
+            series[f"{name}[{label}]" if shape else str(name)] = array[(..., *at)]
+    return series
+
+
+def _graph_summaries(graphs: Graphs) -> dict[str, Array]:
+    omega, mean = graphs.draws.to_numpy(), graphs.probability.mean(0).astype(np.float32)
+    counts = omega.sum(3, dtype=np.int32)
+    block = max(1, 4_000_000 // mean.size)
+    parts = [omega[:, start : start + block] for start in range(0, omega.shape[1], block)]
+    return {
+        "links": counts.sum(2),
+        "mutual links": np.hstack([(part & part.swapaxes(2, 3)).sum((2, 3)) for part in parts]),
+        "spread of neighbour counts": counts.std(2),
+        "distance to the mean graph": np.hstack([np.abs(part - mean).sum((2, 3)) for part in parts]),
+    }
+
+
+def _check_links(report: Diagnosis, graphs: Graphs, remedy: str) -> None:
+    probability, n = graphs.probability, len(graphs.units)
+    if len(probability) == 1:
+        report.problems.append(
+            "One chain cannot show that the links have converged: it may sit in one of many modes. Run four."
+        )
+    else:
+        gaps = np.ptp(probability, axis=0)
+        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        report.link_gap, report.worst_link = float(gaps[i, j]), (graphs.units[i], graphs.units[j])
+        if report.link_gap > MOST_LINK_GAP:
+            report.problems.append(
+                f"The chains found different networks: {(gaps > MOST_LINK_GAP).sum()} link probabilities "
+                f"differ between them by more than {MOST_LINK_GAP}, and one by {report.link_gap:.2f}. Do not "
+                f"report these links. {remedy}"
+            )
+    if "prior" in graphs.summary:
+        prior = graphs.summary["prior"].to_numpy()
+        report.links_moved = int((np.abs(probability.mean(0) - prior) >= _MOVED).sum())
+        if report.links_moved < n / 20 and ((prior > 0) & (prior < 1)).any():
+            report.cautions.append(
+                "The data hardly moved the links from their prior, so they say little about who influences "
+                "whom. That takes more periods or stronger dependence; or narrow the candidates with p= or "
+                "distance=."
+            )
+
+
+def _away_from_zero(posterior: xr.Dataset) -> bool:
+    """Does the 95% interval of rho or of some theta exclude 0? True if the model has neither."""
+    ends = [
+        posterior[name].quantile([0.025, 0.975], ("chain", "draw"))
+        for name in ("rho", "theta")
+        if name in posterior
+    ]
+    return not ends or any(bool((low * high > 0).any()) for low, high in ends)

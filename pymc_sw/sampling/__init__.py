@@ -1,0 +1,1 @@
+"""Fitting: MCMC with the library's steps, and variational approximations."""

@@ -1,0 +1,104 @@
+"""Running chains with ``pm.sample``, here or one for each task of an executor."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sw._compat import from_groups, groups, set_group
+from pymc_sw._context import facts
+from pymc_sw._guards import one_blas_thread
+from pymc_sw._parallel import run_all
+from pymc_sw._typing import Point, Result
+from pymc_sw.custom_steps import AUTOMATIC, ReplicaExchange
+from pymc_sw.custom_steps.reading import read
+from pymc_sw.sampling.completion import graph_axes
+from pymc_sw.sampling.storage import GraphKeeper
+from pymc_sw.sampling.tempering import Plan
+
+
+def library_steps(
+    model: pm.Model, plan: Plan, given: Any = None, compile_kwargs: dict[str, Any] | None = None
+) -> list[Any]:
+    """The steps ``given``, then ours for the variables that they leave; PyMC assigns the rest."""
+    chosen = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not chosen and (own := facts(model).get("steps")):
+        return list(own(model))
+    options = {"model": model, "compile_kwargs": compile_kwargs}
+    if not plan.plain:
+        return [ReplicaExchange(temperatures=plan.ladder.tolist(), sweeps=plan.sweeps, **options)]
+    taken = {value for step in chosen for value in step.vars}
+    for step in AUTOMATIC:
+        if claimed := [value for value in step.claims(read(model)) if value not in taken]:
+            chosen.append(step(claimed, **options))
+    return chosen
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that decides the draws. Chain ``c`` is the same whether it runs alone or with the others."""
+
+    model: pm.Model
+    plan: Plan
+    starts: list[Point]
+    seed: int
+    #: Keep every ``thin``-th graph apart from the posterior; None leaves the graphs to PyMC.
+    thin: int | None
+    kwargs: dict[str, Any]
+
+    def chains(self, first: int, count: int, **overrides: Any) -> Result:
+        model, kwargs = self.model, self.kwargs | overrides
+        steps = library_steps(model, self.plan, kwargs.pop("step", None), kwargs.get("compile_kwargs"))
+        if not steps and not model.discrete_value_vars and not {"init", "nuts_sampler"} & set(kwargs):
+            # Left to itself, PyMC would pool all chains' starts to initialise NUTS.
+            options = kwargs.pop("nuts", {}) | {
+                k: kwargs.pop(k) for k in ("target_accept", "max_treedepth") if k in kwargs
+            }
+            steps = [
+                pm.NUTS(
+                    model=model,
+                    initial_point=self.starts[first],
+                    compile_kwargs=kwargs.get("compile_kwargs"),
+                    **options,
+                )
+            ]
+        keeper = None
+        if self.thin is not None:
+            reading = read(model)
+            name, n = reading.inputs.w.name, reading.op(reading.graph).rules.n
+            standardize = getattr(reading.form.operator, "standardize", True)
+            keeper = kwargs["callback"] = GraphKeeper(
+                name, n, kwargs["draws"], self.thin, standardize, kwargs.get("callback")
+            )
+        with one_blas_thread():
+            result = pm.sample(
+                model=model,
+                step=steps or None,
+                chains=count,
+                initvals=self.starts[first : first + count],
+                random_seed=np.random.default_rng(
+                    np.random.SeedSequence(self.seed, n_children_spawned=first)
+                ),
+                **kwargs,
+            )
+        if keeper is not None:
+            length = groups(result)["posterior"].sizes["draw"]
+            for group, dataset in keeper.groups(*graph_axes(model, name, n), length).items():
+                set_group(result, group, dataset)
+        return result
+
+    def _alone(self, chain: int) -> dict[str, xr.Dataset]:
+        return groups(self.chains(chain, 1, cores=1, progressbar=False, quiet=True))
+
+    def on(self, executor: Executor, progressbar: bool) -> Result:
+        parts = run_all(self._alone, range(len(self.starts)), executor, progressbar, "Chains")
+        merged = {}
+        for name, first in parts[0].items():
+            merged[name] = first
+            if "chain" in first.dims:
+                joined = xr.concat([part[name] for part in parts], "chain", data_vars="minimal")
+                merged[name] = joined.assign_coords(chain=np.arange(len(parts)))
+        return from_groups(merged)

@@ -1,0 +1,79 @@
+"""What a fit adds to its draws from the model, so that the result can be read without it."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_sw._compat import groups, set_group
+from pymc_sw._context import facts
+from pymc_sw._typing import Result, Tensor
+from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
+from pymc_sw.custom_steps.reading import Reading, read
+from pymc_sw.distributions.graphs import prior_probabilities
+from pymc_sw.distributions.operators import SparseW
+from pymc_sw.results import known
+from pymc_sw.results.effects import effects_by_name
+
+_log = logging.getLogger("pymc")
+_LINK_MODEL_DRAWS = 20
+
+
+def complete(result: Result, model: pm.Model) -> None:
+    """Store the known W or the link prior, and the effects of a hand-written model."""
+    reading = read(model)
+    if not reading.supported:
+        return
+    operator, posterior = reading.form.operator, groups(result)["posterior"]
+    shape, w = (posterior.sizes["chain"], posterior.sizes["draw"]), None
+    if isinstance(operator, SparseW):
+        matrices, dims = operator.candidates.matrices, model.named_vars_to_dims.get(reading.likelihood.name)
+        units = model.coords.get(dims[-1]) if dims else None
+        if matrices[0].nnz:
+            set_group(
+                result, known.GROUP, known.pack_weights(matrices, units or np.arange(operator.candidates.n))
+            )
+        w = np.ones((*shape, 1)) if len(matrices) == 1 else posterior.get("gamma")
+    else:
+        _store_link_prior(result, reading, posterior)
+        w = posterior.get(reading.inputs.w.name)
+
+    named = "beta" in posterior and ("rho" in posterior or not reading.parents(reading.inputs.rho))
+    if w is not None and named and "total" not in model.named_vars and "design" not in facts(model):
+        try:
+            added = effects_by_name(posterior, operator, np.asarray(w), not reading.form.error)
+        except ValueError as error:
+            _log.info(f"No effects were added. {error}")
+        else:
+            set_group(result, "posterior", posterior.assign(added))
+
+
+def graph_axes(model: pm.Model, name: str, n: int) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The dims and coords that PyMC gives a graph variable."""
+    given = model.named_vars_to_dims.get(name) or (None, None)
+    dims = tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given))
+    return dims, {dim: np.asarray(pd.Index(model.coords.get(dim) or range(n))) for dim in dims}
+
+
+def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -> None:
+    """A link model with parameters is averaged over their posterior: it is what single links move from."""
+    graph: Tensor = reading.graph
+    model, rules = reading.model, reading.op(graph).rules
+    node = model.values_to_rvs[graph].owner
+    (log_odds,) = node.op.dist_params(node)
+    needed = [model.values_to_rvs[value] for value in reading.parents(reading.parameters(graph)[0])]
+    summary = groups(result).get("link_summary", xr.Dataset())
+    if all(rv.name in posterior for rv in needed):
+        function = Function([log_odds], needed, INTERPRETED)
+        draws = np.linspace(0, posterior.sizes["draw"] - 1, _LINK_MODEL_DRAWS if needed else 1).astype(int)
+        points = [
+            {rv.name: posterior[rv.name].to_numpy()[i % posterior.sizes["chain"], draw] for rv in needed}
+            for i, draw in enumerate(draws)
+        ]
+        prior = np.mean([prior_probabilities(function(point)[0], rules) for point in points], axis=0)
+        dims, coords = graph_axes(model, graph.name, rules.n)
+        summary = summary.assign(prior=xr.DataArray(prior, coords, dims))
+    set_group(result, "link_summary", summary.assign_attrs(variable=graph.name))

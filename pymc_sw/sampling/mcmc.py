@@ -1,0 +1,160 @@
+"""``sample`` and ``steps``."""
+
+import inspect
+import logging
+import os
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import STEP_METHODS
+
+from pymc_sw._context import facts
+from pymc_sw._typing import Result, Seed
+from pymc_sw.custom_steps.reading import read
+from pymc_sw.custom_steps.support import check_rho
+from pymc_sw.inputs.messages import check_count, choices, warn
+from pymc_sw.results.diagnosis import diagnose
+from pymc_sw.results.finish import finish, stamp
+from pymc_sw.sampling.chains import Run, library_steps
+from pymc_sw.sampling.completion import complete
+from pymc_sw.sampling.starts import dispersed_starts
+from pymc_sw.sampling.storage import GRAPH_BYTES, bytes_of, check_memory
+from pymc_sw.sampling.tempering import Plan, choose_plan
+
+_log = logging.getLogger("pymc")
+
+
+def sample(
+    model: pm.Model | None = None,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    temperatures: Any = "auto",
+    *,
+    sweeps: int | None = None,
+    executor: Executor | None = None,
+    **kwargs: Any,
+) -> Result:
+    """``pm.sample`` with the best steps, dispersed starts, effects and diagnostics.
+
+    >>> idata = sw.sample(model, random_seed=1)
+
+    It warns, with what to do next, if the chains do not agree. Other keywords go to ``pm.sample``.
+
+    Parameters
+    ----------
+    temperatures
+        For estimated links. ``"auto"`` runs short pilot chains, adds sweeps or tempering only if they
+        disagree, and logs what it chose. 1 turns that off. A larger number, or a falling list of inverse
+        temperatures, sets the ladder.
+    sweeps
+        Updates of every link for each stored draw. By default it follows from ``temperatures``.
+    executor
+        Runs each chain as a task, with the same draws as without.
+    """
+    model = _as_model(model)
+    kwargs = facts(model).get("sample_kwargs", {}) | kwargs
+    for name, value, least in (
+        ("draws", draws, 1),
+        ("tune", tune, 0),
+        ("chains", chains, 1),
+        ("cores", cores or 1, 1),
+    ):
+        check_count(name, value, least)
+    _check_keywords(kwargs)
+    reading = read(model)
+    thin = _fit_in_memory(model, chains, draws, tune, kwargs)
+    check_rho(reading)
+
+    rng = np.random.default_rng(random_seed)
+    seed, starts = (
+        int(rng.integers(2**63)),
+        dispersed_starts(reading, chains, kwargs.pop("initvals", None), rng),
+    )
+    plan = Plan(np.ones(1))
+    if kwargs.get("step") is None:
+        plan = choose_plan(reading, temperatures, sweeps, chains, rng, kwargs.get("compile_kwargs"))
+    elif sweeps is not None or str(temperatures) not in ("auto", "1"):
+        raise ValueError("With step=, give temperatures and sweeps to sw.ReplicaExchange, not to sw.sample.")
+    described = str(plan) if reading.links is not None and kwargs.get("step") is None else ""
+    if described and not kwargs.get("quiet"):
+        _log.info(described)
+
+    check = kwargs.pop("compute_convergence_checks", True)
+    cores = min(chains, cores or _usable_cores())
+    kwargs |= {"draws": draws, "tune": tune, "cores": cores, "progressbar": progressbar}
+    run = Run(
+        model, plan, starts, seed, thin, {"blas_cores": cores, "compute_convergence_checks": False, **kwargs}
+    )
+    result = run.chains(0, chains) if executor is None else run.on(executor, bool(progressbar))
+    complete(result, model)
+    finish(result, model)
+    if described:
+        stamp(result, sampler=described)
+    if check:
+        report = diagnose(result)
+        if report.problems or report.cautions:
+            warn(" ".join([*report.problems, *report.cautions, "sw.diagnose(idata) has the details."]))
+    return result
+
+
+def steps(model: pm.Model | None = None) -> list[Any]:
+    """The steps that ``sample`` uses at one temperature, with PyMC's own for the remaining variables.
+
+    >>> pm.sample(model=model, step=sw.steps(model))
+    """
+    model = _as_model(model)
+    chosen = instantiate_steppers(model, *assign_step_methods(model, library_steps(model, Plan(np.ones(1)))))
+    return chosen if isinstance(chosen, list) else [chosen]
+
+
+def _as_model(model: Any) -> pm.Model:
+    if model is not None and not isinstance(model, pm.Model):
+        raise TypeError(f"The first argument is the model, not {model!r}; pass the draws as draws=.")
+    return pm.modelcontext(model)
+
+
+def _usable_cores() -> int:
+    """PyMC assumes that half of the cores are hyperthreads, which leaves one of two idle."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _check_keywords(kwargs: dict[str, Any]) -> None:
+    """Name a misspelt keyword now; PyMC would only after the pilot chains, or not at all."""
+    valid = [*inspect.signature(pm.sample).parameters, *inspect.signature(sample).parameters]
+    valid += [
+        "nuts",
+        "target_accept",
+        "max_treedepth",
+        *(getattr(step, "name", "nuts") for step in STEP_METHODS),
+    ]
+    for name in kwargs:
+        if name not in valid:
+            raise TypeError(
+                f"sample has no option {name!r}. {choices(name, sorted(set(valid) - {'kwargs'}))}"
+            )
+    if kwargs.get("return_inferencedata") is False:
+        raise ValueError(
+            "sw.sample always returns a labelled result; use pm.sample for return_inferencedata=False."
+        )
+
+
+def _fit_in_memory(model: pm.Model, chains: int, draws: int, tune: int, kwargs: dict[str, Any]) -> int | None:
+    """Refuse a run that is too large. If graphs need thinning, return it and narrow ``var_names``."""
+    names, graph, thin = kwargs.get("var_names"), read(model).graph, None
+    kept = [variable for variable in model.unobserved_RVs if names is None or variable.name in names]
+    if graph is not None and read(model).supported:
+        rv = model.values_to_rvs[graph]
+        size = bytes_of(rv, model)
+        if size * chains * (draws + tune) > GRAPH_BYTES and rv in kept:
+            kept.remove(rv)
+            kwargs["var_names"] = [variable.name for variable in kept]
+            thin = min(-(-2 * size * chains * draws // GRAPH_BYTES), draws)
+    check_memory(model, kept, chains * (draws + tune))
+    return thin

@@ -1,0 +1,47 @@
+"""Dispersed starting points. PyMC starts all chains of a custom step at one point, which flatters R-hat."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.initial_point import make_initial_point_fn
+
+from pymc_sw._typing import Point
+from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
+from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.distributions.adjacency import AdjacencyRV
+from pymc_sw.distributions.graphs import random_graph
+
+_JITTER = 1.5
+
+
+def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.random.Generator) -> list[Point]:
+    """Graphs from their prior, and bounded variables jittered; whatever the user set is kept.
+
+    Unbounded variables stay at their prior's centre, since no jitter would suit every scale.
+    """
+    model = reading.model
+    given: Sequence[Any] = (
+        [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else initvals
+    )
+    if len(given) != chains:
+        raise ValueError(f"initvals has {len(given)} entries, but there are {chains} chains.")
+    graphs = [value for value in reading.values if isinstance(reading.op(value), AdjacencyRV)]
+    log_odds = {value: Function(reading.parameters(value), reading.values, INTERPRETED) for value in graphs}
+    starts = []
+    for overrides in given:
+        point = dict(
+            make_initial_point_fn(model=model, overrides=overrides)(0) if overrides else reading.start
+        )
+        named = {getattr(key, "name", key) for key in overrides or ()}
+        for value in reading.values:
+            rv = model.values_to_rvs[value]
+            if named & {rv.name, value.name} or model.rvs_to_initial_values.get(rv) is not None:
+                continue
+            if value in log_odds and value.ndim == 2:
+                point[value.name] = random_graph(log_odds[value](point)[0], reading.op(value).rules, rng)
+            elif reading.transform(value) is not None and value.dtype == "float64":
+                jitter = rng.uniform(-_JITTER, _JITTER, point[value.name].shape)
+                point[value.name] = np.asarray(point[value.name] + jitter)
+        starts.append(point)
+    return starts
