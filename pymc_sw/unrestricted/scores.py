@@ -1,0 +1,89 @@
+"""Scores of an estimated matrix against the truth, and of predictions against what happened."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import pdist
+from scipy.special import logsumexp
+
+from pymc_sw._typing import Array, Result, Seed
+from pymc_sw.inputs.formula import INTERCEPT
+from pymc_sw.unrestricted.effects import slope_names
+from pymc_sw.unrestricted.summary import flat_draws, posterior_of
+
+
+def matrix_scores(estimate: ArrayLike, truth: ArrayLike) -> pd.Series:
+    """Correlation, SSIM, PSNR, and the absolute and relative Frobenius error of one matrix against another.
+
+    >>> sw.unrestricted.matrix_scores(sw.weights(result), design.Lambda)
+
+    SSIM and PSNR treat the matrices as images of range 1; SSIM uses a Gaussian window of sd 1.5, and is NaN
+    for a matrix smaller than that window's 11 entries. Two labelled matrices are aligned by label.
+    """
+    try:
+        from skimage.metrics import structural_similarity
+    except ImportError as missing:
+        raise ImportError("SSIM needs scikit-image: pip install 'pymc_sw[scores]'.") from missing
+    if isinstance(estimate, pd.DataFrame) and isinstance(truth, pd.DataFrame):
+        truth, estimate = truth.align(
+            estimate.reindex_like(truth) if estimate.shape == truth.shape else estimate
+        )
+    ours, theirs = np.asarray(estimate, float), np.asarray(truth, float)
+    if ours.shape != theirs.shape or ours.ndim != 2:
+        raise ValueError(f"Both must be matrices of one shape, but they are {ours.shape} and {theirs.shape}.")
+    if not np.isfinite(ours + theirs).all():
+        raise ValueError("The matrices must be finite, and have the same labels if both are labelled.")
+    window = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1}
+    error = np.linalg.norm(ours - theirs)
+    scores = {
+        "correlation": np.corrcoef(ours.ravel(), theirs.ravel())[0, 1],
+        "ssim": structural_similarity(ours, theirs, **window) if min(ours.shape) >= 11 else np.nan,
+        "psnr": 10 * np.log10(ours.size / error**2) if error else np.inf,
+        "frobenius": error,
+        "relative_frobenius": error / np.linalg.norm(theirs),
+    }
+    return pd.Series(scores)
+
+
+def energy_score(draws: Array, observed: Array) -> float:
+    """E|draw - observed| - E|draw - other draw| / 2 for draws (S, d). At d = 1 it is the CRPS."""
+    return float(np.linalg.norm(draws - observed, axis=1).mean() - pdist(draws).mean() / 2)
+
+
+def predictive_scores(result: Result, y: ArrayLike, x: ArrayLike, random_seed: Seed = None) -> pd.Series:
+    """Score the prediction of one new period, ``y`` (unit) given ``x`` (unit, regressor less the intercept).
+
+    >>> sw.unrestricted.predictive_scores(result, new["y"], new[["x1", "x2"]])
+
+    ``log_density`` is the joint log predictive density divided by the number of units, ``energy`` the energy
+    score of all units together, and ``crps`` the average energy score of one unit at a time. The rows are in
+    the order of the result's units.
+    """
+    posterior = posterior_of(result, system=False)
+    y, x, shape = (
+        np.asarray(y, float),
+        np.asarray(x, float),
+        (posterior.sizes["unit"], len(slope_names(posterior))),
+    )
+    if y.shape != shape[:1] or x.shape != shape or not np.isfinite(x.sum() + y.sum()):
+        raise ValueError(
+            f"y and x must be finite, of shapes {shape[:1]} and {shape}; got {y.shape} and {x.shape}."
+        )
+    beta, sigma2 = flat_draws(posterior["beta"]), flat_draws(posterior["sigma2"])
+    if INTERCEPT in posterior["regressor"]:
+        x = np.column_stack([np.ones(len(x)), x])
+    mean = np.sum(beta * x, axis=2) + (
+        flat_draws(posterior["unit_effect"]) if "unit_effect" in posterior else 0
+    )
+    a = np.eye(len(y)) - flat_draws(posterior["Lambda"])
+    log_density = (
+        np.linalg.slogdet(a)[1] - np.sum((a @ y - mean) ** 2 / sigma2 + np.log(2 * np.pi * sigma2), 1) / 2
+    )
+    shocks = np.random.default_rng(random_seed).normal(mean, np.sqrt(sigma2))
+    draws = np.linalg.solve(a, shocks[:, :, None])[:, :, 0]
+    scores = {
+        "log_density": logsumexp(log_density, b=1 / len(a)) / len(y),
+        "energy": energy_score(draws, y),
+        "crps": np.mean([energy_score(draws[:, [i]], y[[i]]) for i in range(len(y))]),
+    }
+    return pd.Series(scores)
