@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.continuous import BoundedContinuous
+from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
 from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.transforms import _default_transform
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sw._typing import Array, Tensor
@@ -31,7 +32,6 @@ class FourParameterBeta(BoundedContinuous):
     """
 
     rv_op = FourParameterBetaRV()
-    bound_args_indices = (4, 5)
 
     @classmethod
     def dist(
@@ -51,3 +51,8 @@ class FourParameterBeta(BoundedContinuous):
     def logp(value: Tensor, alpha: Tensor, beta: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         logp = pm.Beta.logp((value - lower) / (upper - lower), alpha, beta) - pt.log(upper - lower)
         return check_parameters(logp, lower < upper, msg="lower < upper")
+
+
+@_default_transform.register(FourParameterBetaRV)
+def _interval(op: FourParameterBetaRV, rv: Tensor) -> Any:
+    return bounded_cont_transform(op, rv, bound_args_indices=(4, 5))
