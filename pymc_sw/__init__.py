@@ -2,6 +2,7 @@
 
 from pymc_sw import datasets, unrestricted
 from pymc_sw._version import __version__
+from pymc_sw.averaging import average_models, log_marginal
 from pymc_sw.custom_steps import (
     BinaryGibbs,
     BlockMetropolis,
@@ -18,15 +19,21 @@ from pymc_sw.models.system import sar_system
 from pymc_sw.models.unknown import UnknownW
 from pymc_sw.models.unrestricted import UnrestrictedW
 from pymc_sw.plots.links import plot_links
+from pymc_sw.plots.network import plot_network
+from pymc_sw.plots.summaries import plot_chains, plot_effects
 from pymc_sw.plots.unrestricted import plot_lambda, plot_responses, plot_spillovers
 from pymc_sw.results.diagnosis import diagnose
 from pymc_sw.results.effects import effects
 from pymc_sw.results.links import links, select_links, to_libpysal, weights
+from pymc_sw.results.shock import shock
 from pymc_sw.sampling.mcmc import sample, steps
 from pymc_sw.sampling.variational import fit
 from pymc_sw.simulation import simulate
 from pymc_sw.unrestricted.rolling import rolling
 from pymc_sw.unrestricted.two_stage import first_stage_model
+from pymc_sw.workflow.moran import moran
+from pymc_sw.workflow.pointwise import log_likelihood
+from pymc_sw.workflow.predictive import predict
 
 __all__ = [
     "Adjacency",
@@ -44,6 +51,7 @@ __all__ = [
     "UnknownW",
     "UnrestrictedW",
     "__version__",
+    "average_models",
     "datasets",
     "diagnose",
     "effects",
@@ -52,11 +60,18 @@ __all__ = [
     "from_estimatew",
     "linear",
     "links",
+    "log_likelihood",
+    "log_marginal",
+    "moran",
     "nearest_neighbors",
+    "plot_chains",
+    "plot_effects",
     "plot_lambda",
     "plot_links",
+    "plot_network",
     "plot_responses",
     "plot_spillovers",
+    "predict",
     "read_weights",
     "rolling",
     "sample",
@@ -66,6 +81,7 @@ __all__ = [
     "sdm",
     "select_links",
     "sem",
+    "shock",
     "similarity",
     "simulate",
     "slx",

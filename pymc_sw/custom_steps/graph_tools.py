@@ -76,12 +76,12 @@ def is_exponential(graph: Tensor, value: Tensor, shape: tuple[int, ...], rate: f
     return True
 
 
-def over_grid(graphs: Sequence[Tensor], value: Tensor) -> tuple[list[Tensor], Tensor]:
-    """The graphs for a whole vector of candidates for the scalar ``value``, and that vector."""
-    grid = pt.vector(value.name, dtype=value.dtype)
+def over_grid(graphs: Sequence[Tensor], *values: Tensor) -> tuple[Any, ...]:
+    """The graphs for a first axis of candidates for each of ``values``, and then those longer inputs."""
+    grids = {v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in values}
     checks = in2out(local_check_parameter_to_ninf_switch)
     plain = rewrite_graph(clone_replace(list(graphs)), include=(), custom_rewrite=checks)
-    return vectorize_graph(plain, {value: grid}), grid
+    return vectorize_graph(plain, grids), *grids.values()
 
 
 class Function:

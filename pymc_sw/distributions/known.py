@@ -80,7 +80,7 @@ def sparse_operator(
         row_standardize(matrices[name]) if known.standardize else matrices[name]
         for name, known in named.items()
     ]
-    return SparseW(Candidates(ready, kind.logdet))
+    return SparseW(Candidates(ready, kind.logdet), tuple(getattr(kind, "matrices", named)))
 
 
 def operator_by_label(kind: KnownW | ConvexW, labels: Any) -> SparseW:

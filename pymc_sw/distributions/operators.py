@@ -133,8 +133,8 @@ class SparseW(Operator):
 
     signature = "(l)"
 
-    def __init__(self, candidates: Candidates) -> None:
-        self.candidates = candidates
+    def __init__(self, candidates: Candidates, names: tuple[str, ...] = ("W",)) -> None:
+        self.candidates, self.names = candidates, names
         self.stochastic = candidates.stochastic
 
     def __repr__(self) -> str:

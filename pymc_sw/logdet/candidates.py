@@ -24,6 +24,8 @@ _MOST_SHARED = 12
 _FARTHEST = 1e3
 #: ``solve`` factorises while that costs no more than this many products with W.
 _SOLVE_PRODUCTS = 100
+#: Up to this many units a dense factorisation costs less than finding out whether a sparse one fills in.
+_DENSE_CHECK = 2500
 
 
 class Candidates:
@@ -49,7 +51,7 @@ class Candidates:
         self._pattern = Pattern(self.matrices)
         self._exact = Exact(self.matrices)
         self._parent: tuple[Candidates, Array] | None = None
-        self._singles: dict[int, Candidates] = {}
+        self._separate: dict[tuple[int, ...], Candidates] = {}
 
     @cached_property
     def method(self) -> str:
@@ -108,6 +110,9 @@ class Candidates:
     def multipliers(self, rho: float, gamma: Array) -> Array:
         """tr(B)/n, tr(BW)/n, 1'B1/n and 1'BW1/n, or NaN where rho is not admitted."""
         rho, gamma = float(rho), self._weights(gamma)
+        used = np.count_nonzero(gamma)
+        if 0 < used < gamma.size and not self._shares_tables(used):  # a draw from an average of models
+            return self.subset(np.flatnonzero(gamma)).multipliers(rho, gamma[gamma != 0])
         evaluator = self._accurate if abs(rho) < self.bounds[1] else self._outside(rho)
         if evaluator is None:
             return np.full(4, np.nan)
@@ -127,7 +132,7 @@ class Candidates:
     def subset(self, indices: Sequence[int] | Array) -> "Candidates":
         """The combination of some of the matrices, in the order given.
 
-        Two or more keep this object's bounds and read its tables. One alone gets its own.
+        Two or more out of at most twelve keep this object's bounds and read its tables; others get their own.
         """
         size = len(self.matrices)
         chosen = np.arange(size)[list(indices)]
@@ -135,12 +140,14 @@ class Candidates:
             raise ValueError(f"A subset takes each matrix once, but the indices are {chosen.tolist()}.")
         if np.array_equal(chosen, np.arange(size)):
             return self
+        if (key := tuple(chosen.tolist())) in self._separate:
+            return self._separate[key]
         method = self._requested if self._requested != "traces" or chosen.size > 1 else "auto"
         child = Candidates([self.matrices[i] for i in chosen], method)
-        if chosen.size == 1:
-            return self._singles.setdefault(int(chosen[0]), child)
-        if size <= _MOST_SHARED:
+        if self._shares_tables(chosen.size):
             child._parent = self, chosen
+        else:
+            self._separate[key] = child
         return child
 
     def prepare(self) -> None:
@@ -153,7 +160,27 @@ class Candidates:
 
     def exact_log_det(self, rho: float, gamma: Array) -> float:
         """log|I - rho W(gamma)| from a factorisation, whatever the method."""
+        if DENSE_SIZE < self.n <= _DENSE_CHECK:
+            system = self.matrix(-rho * np.asarray(gamma)).toarray()
+            np.fill_diagonal(system, 1)
+            return float(np.linalg.slogdet(system.T)[1])
         return self._exact.value(rho, self._weights(gamma))
+
+    @cached_property
+    def exact_cost(self) -> float:
+        """Roughly the seconds that ``exact_log_det`` takes on one core, from a count of its operations."""
+        if self.n <= _DENSE_CHECK:
+            return 2e-4 + self.n**3 / 4e10
+        return self._pattern.work / 1e9 + self._pattern.graph.nnz / 2e6
+
+    def second_estimate(self, rho: float, gamma: Array) -> float:
+        """``log_det`` from other probes and without interpolation in gamma, for where LU is too costly."""
+        table = methods.tabulate(Pattern([self.matrix(gamma)]), "traces", self._radius, seed=1)
+        return float(table.values(np.array([rho]), np.ones(1))[0])
+
+    def _shares_tables(self, size: int) -> bool:
+        """Does a subset of this size read this object's tables?"""
+        return size > 1 and len(self.matrices) <= _MOST_SHARED
 
     def _weights(self, gamma: Array, batch: tuple[int, ...] = ()) -> Array:
         """A fresh array of one type for the kernels, which do not check their indices."""

@@ -66,7 +66,9 @@ def can_factorise(pattern: Pattern) -> bool:
     return pattern.work * len(_design(pattern)) <= _AFFORDABLE_WORK
 
 
-def tabulate(pattern: Pattern, method: str, radius: float, low: float = -1.0, high: float = 1.0) -> Surface:
+def tabulate(
+    pattern: Pattern, method: str, radius: float, low: float = -1.0, high: float = 1.0, seed: int = 0
+) -> Surface:
     """The surface of W / radius over (low, high), which only "lu" can take outside (-1, 1)."""
     points, x = _design(pattern), chebyshev.nodes(low, high)
     several = len(points) > 1
@@ -87,7 +89,7 @@ def tabulate(pattern: Pattern, method: str, radius: float, low: float = -1.0, hi
     elif method in TRUNCATED:
         source = partial(_from_truncation, x, method)
     else:
-        source = _Probing(x, matrices, permute(pattern.graph, units))
+        source = _Probing(x, matrices, permute(pattern.graph, units), seed)
     exact = np.array([polynomials.evaluate(*traces[1:], point) for point in points])
     curves = np.array(
         [source(combine(matrices, point), t[: order + 1]) for point, t in zip(points, exact, strict=True)]
@@ -127,11 +129,11 @@ def _from_truncation(x: Array, method: str, w: csr_array, exact: Array) -> tuple
 class _Probing:
     """Estimated traces. Every point shares the probes, so that their error is smooth in gamma."""
 
-    def __init__(self, x: Array, matrices: list[csr_array], union: csr_array) -> None:
+    def __init__(self, x: Array, matrices: list[csr_array], union: csr_array, seed: int) -> None:
         several = len(matrices) > 1
         links = max(1, sum(w.nnz for w in matrices))
         blocks = int(np.clip((6e5 if several else 4e6) // links, 1, 4 if len(matrices) > 4 else 8))
-        self.probes = Probes([*matrices, union] if several else [union], blocks)
+        self.probes = Probes([*matrices, union] if several else [union], blocks, seed)
         self.series = Series(x)
         self.orders, self.negligible = (64 if several else 128), 2e-5
         if several and links > _MANY_LINKS:

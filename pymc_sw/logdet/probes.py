@@ -13,7 +13,6 @@ from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, zero_rows
 BLOCK = ROW_BYTES // 4
 #: Added to every product, where it is lost in rounding but keeps out slow subnormal numbers.
 _FLOOR = 1e-20
-_SEED = 0
 _FEWEST_ORDERS = 12
 
 
@@ -24,10 +23,10 @@ class Probes:
     It is zero when there are as many probes as units.
     """
 
-    def __init__(self, graphs: Sequence[csr_array], blocks: int) -> None:
+    def __init__(self, graphs: Sequence[csr_array], blocks: int, seed: int) -> None:
         n = graphs[0].shape[0]
         self.count = count = BLOCK * min(blocks, -(-n // BLOCK))
-        self.signs = np.random.default_rng(_SEED).choice([-1.0, 1.0], n)
+        self.signs = np.random.default_rng(seed).choice([-1.0, 1.0], n)
         self.colors = np.arange(n)
         if count < n:
             indptr = np.cumsum(np.concatenate([[0], *(np.diff(g.indptr) for g in graphs)]))
@@ -61,7 +60,7 @@ class Probes:
 def gaussian_traces(w: csr_array, orders: int, count: int) -> Array:
     """Barry and Pace's estimate of tr(W^k) from k = 0: the mean of n z'W^k z / z'z over normal z."""
     n = w.shape[0]
-    start = np.random.default_rng(_SEED).standard_normal((n, count))
+    start = np.random.default_rng(0).standard_normal((n, count))
     start /= np.linalg.norm(start, axis=0)
     traces, current = [float(n)], start
     for _ in range(orders):

@@ -1,6 +1,7 @@
 """How alike candidate weight matrices are."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -31,18 +32,29 @@ def similarity(matrices: ConvexW | Mapping[str, Any]) -> pd.DataFrame:
 def _correlations(matrices: Sequence[csr_array]) -> Array:
     """``E[(A v)' (B v)] = sum(A * B)``; centring the lags removes the product of the column sums over n."""
     sums = np.array([w.sum(axis=0) for w in matrices])
-    cross = (
-        np.array([[a.multiply(b).sum() for b in matrices] for a in matrices]) - sums @ sums.T / sums.shape[1]
-    )
+    cross = -sums @ sums.T / sums.shape[1]
+    for i, j in combinations_with_replacement(range(len(matrices)), 2):
+        cross[i, j] = cross[j, i] = cross[i, j] + matrices[i].multiply(matrices[j]).sum()
     scale = np.sqrt(np.diag(cross))
     return cross / np.outer(scale, scale)
+
+
+def _nested(first: csr_array, second: csr_array) -> bool:
+    """Does one add neighbours to most rows of the other? Data do tell 29 nearest neighbours from 30."""
+    small, large = sorted((first, second), key=lambda w: w.nnz)
+    more = np.mean(np.diff(large.indptr) > np.diff(small.indptr))
+    return bool(more > 0.5 and small.multiply(large).nnz == small.nnz)
 
 
 def warn_if_alike(matrices: Sequence[csr_array], names: Sequence[str]) -> None:
     """Warn if some combination of the candidates nearly equals another, so that gamma cannot be learned."""
     correlations = _correlations(matrices)
     values, vectors = np.linalg.eigh(correlations)
-    pairs = [f"{names[i]!r} and {names[j]!r}" for i, j in np.argwhere(np.triu(correlations, 1) > _ALIKE)]
+    pairs = [
+        f"{names[i]!r} and {names[j]!r}"
+        for i, j in np.argwhere(np.triu(correlations, 1) > _ALIKE)
+        if not _nested(matrices[i], matrices[j])
+    ]
     if pairs:
         cause = f"the matrices {', '.join(pairs)} are equal or nearly so"
     elif values[0] < 1e-6:
