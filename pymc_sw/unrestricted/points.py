@@ -80,11 +80,13 @@ def variational_draws(
     """Draws of the coefficients and variances from their factors, and of scales given those coefficients."""
     gaussians, near = [fit.gaussian() for fit in fits], _scales(stage, fits)
     rate = (1 + stage.response.shape[-2] / 2) / stage.stack([fit.weight for fit in fits])
+    # After a joint fit, the means also answer to the other equations' errors.
+    offset = stage.stack([fit.mean - gaussian.mean() for fit, gaussian in zip(fits, gaussians, strict=True)])
     point: Point = {}
     chunk = max(1, 2**17 // stage.shrunk.size)  # Small pieces stay in the cache and keep the peak memory low.
     for start in range(0, size, chunk):
         count = min(chunk, size - start)
-        coefficients = stage.stack([gaussian.draw(rng, count) for gaussian in gaussians], axis=1)
+        coefficients = stage.stack([gaussian.draw(rng, count) for gaussian in gaussians], axis=1) + offset
         values = _standardize(stage, coefficients)
         scales = stage.prior.draw_scales(rng, values, stage.shrunk, near)
         piece = _non_centered(stage.prior, values, scales, stage.shrunk, rng) | _unshrunken(

@@ -183,7 +183,7 @@ def test_bad_input_names_its_cause(build, arguments, message):
 
 
 def test_needs_enough_periods(build, table):
-    with pytest.raises(ValueError, match="too short.*at least 5 periods"):
+    with pytest.raises(ValueError, match=r"too short.*at least 5 periods"):
         build(table[table["time"] < 4])
     with pytest.raises(ValueError, match="needs a panel"):
         sw.sar("y ~ x1", table[table["time"] == 0], sw.UnrestrictedW(), unit="unit")

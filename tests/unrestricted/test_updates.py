@@ -121,16 +121,16 @@ def test_wishart_bound_matches_monte_carlo_and_is_at_its_maximum():
     for _ in range(300):
         state, mean, dof, bound = update_precision(errors.T @ errors, 15, prior, rates, state, mean, dof)
 
-    def estimate(mean, dof):
+    def estimate(mean, dof, size=20_000):
         q, pairs = stats.wishart(dof, mean / dof), np.triu_indices(n, 1)
-        omega = q.rvs(200_000, random_state=4)
+        omega = q.rvs(size, random_state=4)
         fit = 7.5 * (np.linalg.slogdet(omega)[1] - n * np.log(2 * np.pi)).mean()
         fit += np.log(rates).sum() - rates @ mean.diagonal() - np.sum(errors @ mean * errors) / 2
         square = np.mean(omega[:, *pairs] ** 2, axis=0) / pair_scale(n) ** 2
         return fit + q.entropy() + prior.update(square, np.ones(3, bool), 1)[2] - 3 * np.log(pair_scale(n))
 
     top = estimate(mean, dof)
-    assert bound == pytest.approx(top, abs=0.04)  # four Monte Carlo errors
+    assert bound == pytest.approx(estimate(mean, dof, 200_000), abs=0.04)  # four Monte Carlo errors
     off = 0.1 * (1 - np.eye(n))
     others = [(1.15 * mean, dof), (mean / 1.15, dof), (mean + off, dof), (mean - off, dof)]
     assert all(estimate(*other) < top for other in [*others, (mean, 1.5 * dof), (mean, dof / 1.5)])
@@ -157,7 +157,11 @@ def test_sparse_precision_beats_the_sample_inverse(prior):
     fit = sw.unrestricted.sparse_precision(series, prior)
     assert np.linalg.norm(fit.mean - truth) < 0.6 * np.linalg.norm(np.linalg.inv(series.cov()) - truth)
     assert np.diff(fit.elbo).min() > -1e-8
-    assert fit.partial_correlation.loc["s3", "s4"] < -0.2
+    sample = np.linalg.inv(series.corr())
+    sample = -sample / np.sqrt(np.outer(sample.diagonal(), sample.diagonal()))
+    # The strong partial correlations stay near their sample values, and the spurious ones shrink.
+    assert np.diag(fit.partial_correlation, 1).mean() < 0.7 * np.diag(sample, 1).mean() < 0
+    assert np.linalg.norm(np.triu(fit.partial_correlation, 2)) < 0.5 * np.linalg.norm(np.triu(sample, 2))
     moved = sw.unrestricted.sparse_precision(1e6 * series + 1e4, prior)
     np.testing.assert_allclose(1e12 * moved.mean, fit.mean, atol=1e-5)
     assert np.linalg.eigvalsh(sw.unrestricted.sparse_precision(series[:8], prior).mean).min() > 0
