@@ -70,8 +70,8 @@ def log_marginal(model: pm.Model, *, random_seed: Seed = 0) -> LogMarginal:
         shift, doubt = correction(integrand, found.checks, CHECKING_BUDGET)
     if improper := _unnormalized(reading):
         warn(
-            f"The prior of {listing(improper)} need not integrate to 1, so this log marginal likelihood holds "
-            "an arbitrary constant. Compare it only with models that share that prior on the same variables."
+            f"The prior of {listing(improper)} need not integrate to 1, so this log marginal likelihood "
+            "holds an arbitrary constant. Compare it only with models that have the same such priors."
         )
     return LogMarginal(found.value + shift, np.hypot(found.error, doubt))
 

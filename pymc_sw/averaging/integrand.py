@@ -14,8 +14,8 @@ from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.operators import SparseW
 from pymc_sw.inputs.messages import listing
 from pymc_sw.kernels.base import Slopes
+from pymc_sw.kernels.draws import draw_slopes
 from pymc_sw.kernels.moments import Moments
-from pymc_sw.kernels.regression import draw_slopes
 from pymc_sw.logdet import Candidates
 
 _MOST_DIMENSIONS = 40
@@ -23,7 +23,7 @@ _MOST_DIMENSIONS = 40
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
-    """A log density of rows that hold the model's remaining value variables, then any log-ratios of shares."""
+    """A log density of rows: the model's remaining value variables, and then any log-ratios of shares."""
 
     #: Those variables at the model's initial point, and which of their entries move rho or W.
     start: Point

@@ -17,6 +17,7 @@ from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.results.average import GROUP
 from pymc_sw.results.finish import finish, stamp
 from pymc_sw.sampling.completion import complete
+from pymc_sw.sampling.deferred import add_deterministics
 
 CHAINS = 4
 
@@ -52,8 +53,7 @@ def mixture(
         [flat.isel(draw=slice(c * length, (c + 1) * length)) for c in range(CHAINS)], "chain"
     )
     posterior = posterior.assign_coords(chain=np.arange(CHAINS), draw=np.arange(length))
-    if model.deterministics:
-        posterior = posterior.assign(pm.compute_deterministics(posterior, model=model, progressbar=False))
+    posterior = add_deterministics(posterior, model, model.deterministics)
     result = from_groups({"posterior": posterior, GROUP: table, **found})
     complete(result, model)
     finish(result, model)

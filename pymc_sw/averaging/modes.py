@@ -59,7 +59,7 @@ def find_peaks(density: Density, start: Array, spatial: Array, rng: np.random.Ge
 
 
 def climb(density: Density, center: Array) -> Peak:
-    """Newton's method with differences along axes that are whitened as it goes, so that units do not matter."""
+    """Newton's method on differences along axes that are whitened as it goes, so units do not matter."""
     size = center.size
     axes, (i, j) = np.eye(size), np.triu_indices(size, 1)
     directions = np.vstack([axes, axes[i] + axes[j]])

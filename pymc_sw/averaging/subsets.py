@@ -149,8 +149,8 @@ def _concentration(reading: Reading) -> Array:
             return concentration.astype(float)
     raise ValueError(
         "average_models needs gamma to be a pm.Dirichlet with fixed concentrations, on which nothing but W "
-        "depends: no other prior implies one for a subset. Build a model for each subset, with the prior that "
-        "you want, and compare them with sw.log_marginal."
+        "depends: no other prior implies one for a subset. Build a model for each subset, with the prior "
+        "that you want, and compare them with sw.log_marginal."
     )
 
 

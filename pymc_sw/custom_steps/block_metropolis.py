@@ -12,7 +12,7 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.base import SpatialStep
 from pymc_sw.custom_steps.conditional import State
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.kernels.regression import draw_slopes
+from pymc_sw.kernels.draws import draw_slopes
 
 
 @dataclass_state

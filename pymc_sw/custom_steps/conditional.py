@@ -1,5 +1,6 @@
 """From a point to the arrays that kernels take, by evaluating the model's own graphs."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -21,6 +22,7 @@ from pymc_sw.kernels.moments import Moments
 from pymc_sw.kernels.regression import Pencil, graph_pencil, marginal_in_rho
 
 T = TypeVar("T")
+_ONE = np.ones(1)
 
 
 class State(NamedTuple):
@@ -146,12 +148,12 @@ class Conditional:
 
     def coefs(self, point: Point) -> Array:
         """1, then the slopes."""
-        return np.concatenate([[1.0], *(np.ravel(point[name]) for name in self.shapes)])
+        return np.concatenate([_ONE, *[point[name] for name in self.shapes]], axis=None)
 
     def with_coefs(self, point: Point, coefs: Array) -> Point:
         point, start = dict(point), 1
         for name, shape in self.shapes.items():
-            stop = start + np.size(point[name])
+            stop = start + math.prod(shape)
             point[name], start = coefs[start:stop].reshape(shape).copy(), stop
         return point
 

@@ -9,7 +9,7 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.base import SpatialStep
 from pymc_sw.custom_steps.conditional import Conditional, State, conditional_of
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.kernels.regression import draw_slopes
+from pymc_sw.kernels.draws import draw_slopes
 
 
 class ConjugateGibbs(SpatialStep):
@@ -46,10 +46,12 @@ class ConjugateGibbs(SpatialStep):
         variance = self.reading.variance
         if variance is not None and variance in self.vars:
             size = state.like.periods * (len(state.like.weights) - state.like.time_effects)
-            if np.size(point[variance.name]) > 1:
+            if variance.ndim and np.size(point[variance.name]) > 1:
                 error, size = self._unit_errors(state, coefs), state.like.periods
             shape, rate = conditional.precision_prior(point)
-            precision = self.rng.gamma(shape + size / 2, 1 / (rate + error / 2))
+            precision = self.rng.standard_gamma(shape + size / 2, np.shape(error) or None) / (
+                rate + error / 2
+            )
             point = conditional.with_precision(point, precision)
         if any(value in self.vars for value in self.reading.noise):
             point = conditional.with_noise(point, self.rng)

@@ -1,5 +1,6 @@
 """The steps for rho. Both integrate out the slopes that have Gaussian priors, and redraw them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,9 +12,11 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.base import SpatialStep
 from pymc_sw.custom_steps.conditional import State
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.kernels.regression import Pencil, draw_slopes
+from pymc_sw.kernels.draws import draw_slopes, pick
+from pymc_sw.kernels.regression import Pencil
 
 _POINTS = 64
+_OFFSETS = np.arange(-_POINTS, _POINTS, dtype=float)
 
 
 @dataclass_state
@@ -55,8 +58,7 @@ class _RhoStep(SpatialStep):
         values, current = self.candidates(float(point[name]))
         log_prior, rhos = self._prior({**point, name: values})
         with np.errstate(invalid="ignore"):
-            logp = log_prior + conditional.marginal(state, pencil, rhos)
-        logp[np.isnan(logp)] = -np.inf
+            logp = np.fmax(log_prior + conditional.marginal(state, pencil, rhos), -np.inf)  # NaN gives way
         chosen = self.choose(state, values, rhos, logp, current)
         return self._moved(point, state, pencil, values[chosen], rhos[chosen]), {
             "rho_moved": chosen != current
@@ -91,11 +93,11 @@ class GriddyGibbs(_RhoStep):
 
     def candidates(self, value: float) -> tuple[Array, int]:
         # Now and then a far wider or finer grid, for a second mode or a spread that was not tuned.
-        wobble, rare, offset = self.rng.random(3)
+        wobble, rare, offset = self.rng.random(3).tolist()
         self._usual = rare > 0.1
-        spacing = self.spread / 4 * np.exp((wobble - 0.5) * (1 if self._usual else 7))
+        spacing = self.spread / 4 * math.exp((wobble - 0.5) * (1 if self._usual else 7))
         current = int(offset * _POINTS)
-        return value + spacing * np.arange(-current, _POINTS - current), current
+        return value + spacing * _OFFSETS[_POINTS - current : 2 * _POINTS - current], current
 
     def choose(self, state: State, values: Array, rhos: Array, logp: Array, current: int) -> int:
         jacobian = self.conditional.jacobian
@@ -120,17 +122,12 @@ class GriddyGibbs(_RhoStep):
 
     def _draw(self, values: Array, logp: Array) -> tuple[int, Array]:
         """A position, and the normalised log probabilities that it was drawn with."""
-        best = logp.max()
-        if not np.isfinite(best):
+        chosen, log_total, sd = pick(values, logp, self.rng.random())
+        if not math.isfinite(log_total):
             raise ValueError("rho has no density near its current value. Check its starting value and prior.")
-        weights = np.exp(logp - best)
-        total = weights.sum()
         if self.tune and self._usual:
-            offsets = values - weights @ values / total
-            sd = max(np.sqrt(weights @ offsets**2 / total), (values[1] - values[0]) / 2)
-            self.adapt(np.log(sd / self.spread))
-        chosen = min(int(np.searchsorted(weights.cumsum(), self.rng.random() * total, "right")), _POINTS - 1)
-        return chosen, logp - best - np.log(total)
+            self.adapt(np.log(max(sd, (values[1] - values[0]) / 2) / self.spread))
+        return chosen, logp - log_total
 
 
 def _log_det_shape(state: State, rhos: Array) -> tuple[Array, Array]:

@@ -81,17 +81,17 @@ class Candidates:
         """log|I - rho W(gamma)| in the shape of ``rho``, and -inf where rho is not admitted."""
         rho, gamma = np.asarray(rho, dtype=float), self._weights(gamma)
         grid = rho.ravel()
-        if np.abs(grid).max(initial=0) < self.bounds[1]:
+        if grid.size and abs(grid).max() < self.bounds[1]:
             out = self._main.values(grid, gamma)
         else:
-            out = np.full(grid.size, -np.inf)
+            grid, out = self._off_the_end(grid), np.full(grid.size, -np.inf)
             for evaluator, chosen in self._partition(grid):
                 out[chosen] = evaluator.values(grid[chosen], gamma)
         return out.reshape(rho.shape) if rho.ndim else float(out[0])
 
     def log_det_many(self, rho: Array, gamma: Array) -> Array:
         """``log_det`` for each rho with its own row of ``gamma``."""
-        rho = np.asarray(rho, dtype=float)
+        rho = self._off_the_end(np.asarray(rho, dtype=float))
         gamma = self._weights(gamma, rho.shape)
         out = np.full(rho.size, -np.inf)
         for evaluator, chosen in self._partition(rho):
@@ -103,7 +103,7 @@ class Candidates:
 
         Only the derivatives along the simplex have a meaning that is the same for every method.
         """
-        rho, gamma = float(rho), self._weights(gamma)
+        rho, gamma = float(rho if rho > self.bounds[0] else self._off_the_end(rho)), self._weights(gamma)
         evaluator = self._main if abs(rho) < self.bounds[1] else self._outside(rho)
         return evaluator.gradient(rho, gamma) if evaluator else (-np.inf, 0.0, np.zeros(gamma.size))
 
@@ -188,6 +188,11 @@ class Candidates:
         if gamma.shape != (*batch, len(self.matrices)):
             raise ValueError(f"gamma has shape {gamma.shape}, but needs {(*batch, len(self.matrices))}.")
         return gamma
+
+    def _off_the_end(self, rho: Any) -> Any:
+        """A default prior's rho can round to its lower bound, which must not set up the table below it."""
+        low = self.bounds[0]
+        return np.where(abs(rho / low - 1) < 1e-14, low * (1 - 1e-14), rho)
 
     def _partition(self, rho: Array) -> list[tuple[Evaluator, Array]]:
         """The evaluators that cover the admitted values, each with a mask of its share."""

@@ -9,7 +9,7 @@ Dividing by 1 + t_K takes most of the dependence on gamma out of h, which is int
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba import njit
@@ -18,6 +18,8 @@ from pymc_sw._typing import Array
 from pymc_sw.logdet import chebyshev, polynomials, simplex
 from pymc_sw.logdet.polynomials import MAX_ORDER, Traces
 from pymc_sw.logdet.simplex import Spline
+
+Triple: TypeAlias = tuple[Array, Array, Array]
 
 
 class Field(NamedTuple):
@@ -64,18 +66,14 @@ class Surface:
         )
 
     def values(self, rho: Array, gamma: Array) -> Array:
-        traces, mixture = self._mix(self.remainder, gamma)
-        x = rho * self.radius
-        h = chebyshev.evaluate(mixture @ self.remainder.curves, x, self.low, self.high)
-        return _assemble(x, h, traces, self.traces.order)
+        return _values(rho * self.radius, gamma, *self._arguments(self.remainder))
 
     def pairs(self, rho: Array, gamma: Array) -> Array:
-        curves, spline = self.remainder
-        return _pairs(rho * self.radius, gamma, self.low, self.high, *self.traces, curves, *spline)
+        return _pairs(rho * self.radius, gamma, *self._arguments(self.remainder))
 
     def gradient(self, rho: float, gamma: Array) -> tuple[float, float, Array]:
         x, order = rho * self.radius, self.traces.order
-        traces, mixture = self._mix(self.remainder, gamma)
+        traces, mixture = _mix(gamma, self.traces[1:], tuple(self.remainder.spline))
         curves, slopes = chebyshev.basis(x, self.low, self.high) @ self.remainder.curves.T
         h = float(curves @ mixture)
         value, slope = _expand(x, h, slopes @ mixture, traces, order)
@@ -88,41 +86,36 @@ class Surface:
 
     def slope(self, rho: float, gamma: Array) -> float:
         x = rho * self.radius
-        traces, h, h_slope = self._at(self.remainder, x, gamma)
+        traces, h, h_slope = _at(x, gamma, *self._arguments(self.remainder))
         return _expand(x, h, h_slope, traces, self.traces.order)[1] * self.radius
 
     def total(self, rho: float, gamma: Array) -> float:
         x = rho * self.radius
         # BW = W + x B W^2
-        return (
-            float(self.mean_sums @ gamma) + x * math.sinh(self._at(self.walks, x, gamma)[1])
-        ) * self.radius
+        walks = math.sinh(_at(x, gamma, *self._arguments(self.walks))[1])
+        return (float(self.mean_sums @ gamma) + x * walks) * self.radius
 
-    def _mix(self, field: Field, gamma: Array) -> tuple[Array, Array]:
-        return _mix(gamma, *self.traces[1:], *field.spline)
-
-    def _at(self, field: Field, x: float, gamma: Array) -> tuple[Array, float, float]:
-        """The traces, and the value and slope of a field."""
-        traces, mixture = self._mix(field, gamma)
-        value, slope = chebyshev.basis(x, self.low, self.high) @ (mixture @ field.curves)
-        return traces, value, slope
+    def _arguments(self, field: Field) -> tuple[Any, ...]:
+        """As plain tuples, whose types numba recognises several times faster than named ones."""
+        return self.low, self.high, self.traces.order, self.traces[1:], field.curves, tuple(field.spline)
 
 
 @njit(cache=True)
-def _mix(
-    gamma: Array,
-    words: Array,
-    degrees: Array,
-    coefficients: Array,
-    centers: Array,
-    offsets: Array,
-    weights: Array,
-) -> tuple[Array, Array]:
+def _mix(gamma: Array, terms: Triple, spline: Triple) -> tuple[Array, Array]:
     """The traces at gamma, and the weight of each curve."""
-    traces, covariates = polynomials.evaluate(words, degrees, coefficients, gamma), np.zeros(MAX_ORDER - 1)
+    traces, covariates = polynomials.evaluate(*terms, gamma), np.zeros(MAX_ORDER - 1)
     for k in range(2, MAX_ORDER + 1):
         covariates[k - 2] = math.log1p(traces[k])
-    return traces, simplex.evaluate(centers, offsets, weights, gamma, covariates)
+    return traces, simplex.evaluate(*spline, gamma, covariates)
+
+
+@njit(cache=True, fastmath=True)
+def _curve(mixture: Array, curves: Array) -> Array:
+    coefficients = np.zeros(chebyshev.NODES)
+    for r in range(mixture.size):
+        for k in range(chebyshev.NODES):
+            coefficients[k] += mixture[r] * curves[r, k]
+    return coefficients
 
 
 @njit(cache=True)
@@ -134,35 +127,37 @@ def _expand(x: float, h: float, h_slope: float, traces: Array, order: int) -> tu
     return value * x, slope * x + value
 
 
-@njit(cache=True)
-def _assemble(x: Array, h: Array, traces: Array, order: int) -> Array:
-    for j in range(x.size):
-        h[j] = _expand(x[j], h[j], 0.0, traces, order)[0]
-    return h
-
-
 @njit(cache=True, fastmath=True)
+def _at(
+    x: float, gamma: Array, low: float, high: float, order: int, terms: Triple, curves: Array, spline: Triple
+) -> tuple[Array, float, float]:
+    """The traces, and the value and slope of a field."""
+    traces, mixture = _mix(gamma, terms, spline)
+    basis, coefficients = chebyshev.basis(x, low, high), _curve(mixture, curves)
+    value = slope = 0.0
+    for k in range(chebyshev.NODES):
+        value += basis[0, k] * coefficients[k]
+        slope += basis[1, k] * coefficients[k]
+    return traces, value, slope
+
+
+@njit(cache=True)
+def _values(
+    x: Array, gamma: Array, low: float, high: float, order: int, terms: Triple, curves: Array, spline: Triple
+) -> Array:
+    traces, mixture = _mix(gamma, terms, spline)
+    out = chebyshev.evaluate(_curve(mixture, curves), x, low, high)
+    for j in range(x.size):
+        out[j] = _expand(x[j], out[j], 0.0, traces, order)[0]
+    return out
+
+
+@njit(cache=True)
 def _pairs(
-    x: Array,
-    gamma: Array,
-    low: float,
-    high: float,
-    order: int,
-    words: Array,
-    degrees: Array,
-    coefficients: Array,
-    curves: Array,
-    centers: Array,
-    offsets: Array,
-    weights: Array,
+    x: Array, gamma: Array, low: float, high: float, order: int, terms: Triple, curves: Array, spline: Triple
 ) -> Array:
     out = np.zeros(x.size)
     for j in range(x.size):
-        traces, mixture = _mix(gamma[j], words, degrees, coefficients, centers, offsets, weights)
-        basis = chebyshev.basis(x[j], low, high)
-        h = 0.0
-        for r in range(mixture.size):
-            for k in range(chebyshev.NODES):
-                h += mixture[r] * curves[r, k] * basis[0, k]
+        traces, h, _ = _at(x[j], gamma[j], low, high, order, terms, curves, spline)
         out[j] = _expand(x[j], h, 0.0, traces, order)[0]
     return out

@@ -16,6 +16,7 @@ from pymc_sw._typing import Point, Result
 from pymc_sw.custom_steps import AUTOMATIC, ReplicaExchange
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.sampling.completion import graph_axes
+from pymc_sw.sampling.deferred import add_deterministics, deferred
 from pymc_sw.sampling.storage import GraphKeeper
 from pymc_sw.sampling.tempering import Plan
 
@@ -73,6 +74,11 @@ class Run:
             keeper = kwargs["callback"] = GraphKeeper(
                 name, n, kwargs["draws"], self.thin, standardize, kwargs.get("callback")
             )
+        custom = any(kwargs.get(key) is not None for key in ("var_names", "callback", "trace"))
+        custom = custom or (kwargs.get("idata_kwargs") or {}).get("include_transformed")
+        later = [] if custom else deferred(model)
+        if later:
+            kwargs["var_names"] = [v.name for v in model.unobserved_RVs if v not in later]
         with one_blas_thread():
             result = pm.sample(
                 model=model,
@@ -84,6 +90,9 @@ class Run:
                 ),
                 **kwargs,
             )
+        for group, draws in groups(result).items():
+            if later and group.endswith("posterior"):
+                set_group(result, group, add_deterministics(draws, model, later))
         if keeper is not None:
             length = groups(result)["posterior"].sizes["draw"]
             for group, dataset in keeper.groups(*graph_axes(model, name, n), length).items():
