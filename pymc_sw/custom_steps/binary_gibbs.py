@@ -16,7 +16,7 @@ from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
 from pymc_sw.kernels.regression import draw_slopes
 from pymc_sw.kernels.rewire import propose, toggle
-from pymc_sw.kernels.sweep import effort, sweep_links
+from pymc_sw.kernels.sweep import sweep_links, usual_rewirings
 
 _log = logging.getLogger("pymc")
 LINK_STATS = {"link_moves": (np.int64, []), "standardized": (np.bool_, []), "lags_y": (np.bool_, [])}
@@ -93,7 +93,9 @@ class BinaryGibbs(SpatialStep):
             self._checked = True
         state, prior, coefs = conditional.at(point), conditional.link_prior(point), conditional.coefs(point)
         like, slopes, omega, rho, scale = state
-        moves, _ = sweep_links(omega, rho, coefs, scale, 1.0, like, slopes, prior, *effort(prior), self.rng)
+        moves, _ = sweep_links(
+            omega, rho, coefs, scale, 1.0, like, slopes, prior, 1, usual_rewirings(prior), self.rng
+        )
         if len(coefs) > 1:
             draw_slopes(conditional.pencil(state), rho, scale, slopes, coefs, self.rng)
         return {**conditional.with_coefs(point, coefs), value.name: omega}, moves

@@ -13,10 +13,13 @@ from pymc_sw.custom_steps.binary_gibbs import check_start
 from pymc_sw.custom_steps.conditional import Conditional
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.kernels.empty import compile_kernels
-from pymc_sw.kernels.replicas import Ensemble, Lattice, run_replicas, stack_inputs
-from pymc_sw.kernels.sweep import effort
+from pymc_sw.kernels.lattice import Lattice
+from pymc_sw.kernels.replicas import Ensemble, run_replicas, schedule, stack_inputs
+from pymc_sw.kernels.sweep import usual_rewirings
 
 _LATTICE = 512
+# Setting up a row costs more than a pass over its links, so each set-up serves several.
+_PASSES = 3
 
 
 @dataclass
@@ -149,9 +152,16 @@ class Engine:
             np.stack([conditional.coefs(p) for p in points]),
         )
         ensemble = Ensemble(omega, coefs, population.at_rung, population.heading, np.zeros(len(points)))
-        work = (population.clock, sweeps, *effort(priors[0]))
+        work = (population.clock, sweeps, _PASSES, usual_rewirings(priors[0]))
         trips, moves = run_replicas(
-            ensemble, population.ladder, *lattices.values(), *inputs, *work, population.rejections, rng
+            ensemble,
+            population.ladder,
+            schedule(len(points)),
+            *lattices.values(),
+            *inputs,
+            *work,
+            population.rejections,
+            rng,
         )
         population.clock += sweeps
         population.counted += sweeps
@@ -161,9 +171,9 @@ class Engine:
         for key, value in self.scalars.items():
             for r, point in enumerate(population.points):
                 point[value.name] = np.asarray(grids[key][r, lattices[key].position[r]])
-            if tune:
-                accepted, made = lattices[key].tally
-                change = np.exp((accepted / made - 0.44) / np.sqrt(1 + population.tuned / 10))
+            accepted, made = lattices[key].tally
+            if tune and made:
+                change = np.exp((accepted - 0.44 * made) / (made + 2) / np.sqrt(1 + population.tuned / 10))
                 population.spacing[key] = min(population.spacing[key] * change, 1.0)
         return trips, moves, ensemble.log_likelihood[population.at_rung[0]]
 

@@ -15,7 +15,7 @@ from pymc_sw.custom_steps.population import Engine, Population, can_temper
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.inputs.messages import check_count
 
-HOTTEST = 0.3
+HOTTEST = 0.35
 
 
 @dataclass_state
@@ -42,7 +42,8 @@ class ReplicaExchange(SpatialStep):
     hottest
         The last inverse temperature, if ``temperatures`` is a number.
     sweeps
-        Sweeps of every replica for each stored draw.
+        Sweeps for each stored draw, and a third as many during tuning. A sweep updates every replica, and the
+        coldest ones several times.
     """
 
     name = "replica_exchange"
@@ -101,7 +102,8 @@ class ReplicaExchange(SpatialStep):
         if self.population is None:
             self.population = self.engine.populate(point, self.ladder, self.rng)
         self.population.points[self.population.at_rung[0]] = point
-        stats = self.engine.advance(self.population, self.sweeps, self.tune, self.rng)
+        sweeps = -(-self.sweeps // 3) if self.tune else self.sweeps
+        stats = self.engine.advance(self.population, sweeps, self.tune, self.rng)
         return self.conditional.with_noise(self.population.cold, self.rng), stats | describe_w(self.reading)
 
 

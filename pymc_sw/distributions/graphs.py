@@ -124,7 +124,7 @@ def random_graph(log_odds: Array, rules: LinkRules, rng: np.random.Generator) ->
     omega = feasible_graph(log_odds, rules)
     like, prior = flat_likelihood(rules.n, rules.standardize), rules.prior(log_odds)
     for _ in range(_PRIOR_SWEEPS):
-        sweep_links(omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, 3, 4 * rules.n, rng)
+        sweep_links(omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, 1, 4 * rules.n, rng)
     return omega
 
 

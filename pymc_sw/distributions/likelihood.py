@@ -65,6 +65,16 @@ class Form:
             inputs.w, u if self.error else y if self.simultaneous else inputs.lagged_y
         )
 
+    def generate(self, given: Inputs, noise: Array) -> Array:
+        """The y that these innovations produce."""
+        lag, solve = self.operator.lag, self.operator.solve
+        mean = given.mu + given.absorbed + lag(given.w, given.lagged_mu)
+        if not self.simultaneous:
+            return mean + given.rho * lag(given.w, given.lagged_y) + noise
+        return (
+            mean + solve(given.rho, given.w, noise) if self.error else solve(given.rho, given.w, mean + noise)
+        )
+
     def loading(self, ones: Any, inputs: Inputs, lag: Any) -> Any:
         """How a time effect reaches each unit's innovation."""
         return ones - inputs.rho * lag(inputs.w, ones) if self.error else ones
@@ -108,13 +118,7 @@ class SpatialRV(RandomVariable):
         form, given = self.form, self.inputs([np.asarray(value) for value in parameters])
         shape = np.broadcast_shapes(*(np.shape(value) for value in parameters[2:]))
         shape = shape if size is None else (*size, *shape[-self.ndim_supp :])
-        noise = given.sigma * rng.standard_normal(shape)
-        mean = given.mu + given.absorbed + form.operator.lag(given.w, given.lagged_mu)
-        if not form.simultaneous:
-            return mean + given.rho * form.operator.lag(given.w, given.lagged_y) + noise
-        if form.error:
-            return mean + form.operator.solve(given.rho, given.w, noise)
-        return form.operator.solve(given.rho, given.w, mean + noise)
+        return form.generate(given, given.sigma * rng.standard_normal(shape))
 
 
 def _first_length(value: Any) -> int | None:

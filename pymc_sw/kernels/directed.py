@@ -32,7 +32,7 @@ def scan_directed(
     inverse: Array,
     like: Likelihood,
     prior: LinkPrior,
-    swaps: int,
+    passes: int,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
     """Update ``omega`` in place, using up ``inverse``. Returns the moves and the change in ``log|A|``."""
@@ -58,8 +58,10 @@ def scan_directed(
                     load + state.h[i] * loading(k, rho, like) ** 2
                 )
 
-        changes = flip_links(omega, i, row, rho, power, like.standardize, prior, rng)
-        changes += swap_links(omega, i, row, rho, power, like.standardize, prior, swaps, rng)
+        changes = 0
+        for _ in range(passes):
+            changes += flip_links(omega, i, row, rho, power, like.standardize, prior, rng)
+            changes += swap_links(omega, i, row, rho, power, like.standardize, prior, rng)
 
         load += state.h[i] * loading(row_count(omega, i), rho, like) ** 2
         moves += changes

@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes
 from pymc_sw.kernels.determinant import log_det
+from pymc_sw.kernels.lattice import Lattice
 from pymc_sw.kernels.regression import draw_slopes, graph_pencil, marginal_in_rho, pencil_from
-from pymc_sw.kernels.replicas import Ensemble, Lattice, run_replicas, stack_inputs
+from pymc_sw.kernels.replicas import Ensemble, run_replicas, schedule, stack_inputs
 from pymc_sw.kernels.sweep import sweep_links
 
 NO_SLOPES = Slopes(np.zeros((0, 0)), np.zeros(0))
@@ -38,4 +39,4 @@ def compile_kernels(links: bool = True, replicas: bool = True) -> None:
         )
         held = Lattice(np.ones((1, 1)), np.zeros((1, 1)), np.zeros(1, np.int64), np.zeros(2))
         inputs = stack_inputs([like], [NO_SLOPES], [prior])
-        run_replicas(ensemble, np.ones(1), held, held, *inputs, 0, 0, 0, 0, np.zeros(0), rng)
+        run_replicas(ensemble, np.ones(1), schedule(1), held, held, *inputs, 0, 0, 0, 0, np.zeros(0), rng)

@@ -169,14 +169,25 @@ def draw_slopes(
     return max(total, 0.0)
 
 
+@leaf
+def marginal_at(
+    pencil: Pencil, rho: float, scale: float, periods: float, slopes: Slopes, work: Array
+) -> float:
+    """The log likelihood without ``|A|``, with slopes and time effects integrated out.
+
+    Within about 3e-5 of a rho at which the error families' time effects drop out of the model, their load is
+    lost to rounding, and the value is minus infinity.
+    """
+    load = cross_at(pencil, rho, work[0])
+    if not load > 1e-9 * pencil.load[0]:
+        return -np.inf
+    return factor_slopes(work[0], scale, slopes, work[1]) - 0.5 * periods * np.log(load)
+
+
 @kernel
 def marginal_in_rho(pencil: Pencil, rhos: Array, scale: float, periods: float, slopes: Slopes) -> Array:
-    """The log likelihood without ``|A|`` at each rho, with slopes and time effects integrated out."""
-    cross, factor = np.empty(pencil.square.shape[1:]), np.empty(pencil.square.shape[1:])
-    values = np.empty(rhos.size)
+    size = pencil.square.shape[1]
+    values, work = np.empty(rhos.size), np.empty((2, size, size))
     for g in range(rhos.size):
-        load = cross_at(pencil, rhos[g], cross)
-        values[g] = -np.inf
-        if load > 0:
-            values[g] = factor_slopes(cross, scale, slopes, factor) - 0.5 * periods * np.log(load)
+        values[g] = marginal_at(pencil, rhos[g], scale, periods, slopes, work)
     return values

@@ -21,14 +21,15 @@ def sweep_links(
     like: Likelihood,
     slopes: Slopes,
     prior: LinkPrior,
-    swaps: int,
+    passes: int,
     rewirings: int,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
     """Update ``omega`` in place for the likelihood to the power ``heat``.
 
-    Returns the moves made and the change in ``log|A|``. The slopes are integrated out on the way, so the
-    caller must redraw ``coefs`` before anything conditions on them.
+    It tries ``rewirings`` multi-row moves, then scans all links; a directed scan goes over each row
+    ``passes`` times. Returns the moves made and the change in ``log|A|``. The slopes are integrated out on
+    the way, so the caller must redraw ``coefs`` before anything conditions on them.
     """
     inverse = inverse_transposed(omega, rho, like.standardize) if like.power > 0 else np.empty((0, 0))
     moves, log_ratio = 0, 0.0
@@ -40,10 +41,10 @@ def sweep_links(
     if prior.symmetric:
         scan = scan_symmetric(omega, rho, heat * like.power, state, inverse, like, prior, rng)
     else:
-        scan = scan_directed(omega, rho, heat * like.power, state, inverse, like, prior, swaps, rng)
+        scan = scan_directed(omega, rho, heat * like.power, state, inverse, like, prior, passes, rng)
     return moves + scan[0], log_ratio + scan[1]
 
 
-def effort(prior: LinkPrior) -> tuple[int, int]:
-    """The swaps for each row and the rewirings of one sweep. Symmetric scans have no swaps of their own."""
-    return 3, min(len(prior.count), 100) * (2 if prior.symmetric else 1)
+def usual_rewirings(prior: LinkPrior) -> int:
+    """More for a symmetric graph, whose scan has no swaps of its own."""
+    return min(len(prior.count), 100) * (2 if prior.symmetric else 1)

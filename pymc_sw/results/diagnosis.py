@@ -89,7 +89,7 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
     """
     found, graphs = open_groups(idata), find_graphs(idata, var_name)
     posterior, stats = found["posterior"], found.get("sample_stats", xr.Dataset())
-    series = _parameters(posterior) | ({} if graphs is None else _graph_summaries(graphs))
+    series = parameter_draws(posterior) | ({} if graphs is None else _graph_summaries(graphs))
     report = Diagnosis(convergence(series), method=str(posterior.attrs.get("sampler", "")))
     tempered = "exchange_rate" in stats and bool(stats["exchange_rate"].notnull().any())
     remedy = "Run longer, with more tune and draws."
@@ -147,7 +147,7 @@ def convergence(series: dict[str, Array]) -> pd.DataFrame:
     return table
 
 
-def _parameters(posterior: xr.Dataset) -> dict[str, Array]:
+def parameter_draws(posterior: xr.Dataset) -> dict[str, Array]:
     """Every continuous variable; of a long one, entries spread evenly over it."""
     series = {}
     for name, values in posterior.data_vars.items():

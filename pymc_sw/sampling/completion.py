@@ -17,6 +17,7 @@ from pymc_sw.distributions.graphs import prior_probabilities
 from pymc_sw.distributions.operators import SparseW
 from pymc_sw.results import known
 from pymc_sw.results.effects import effects_by_name
+from pymc_sw.results.finish import stamp
 
 _log = logging.getLogger("pymc")
 _LINK_MODEL_DRAWS = 20
@@ -29,6 +30,8 @@ def complete(result: Result, model: pm.Model) -> None:
         return
     operator, posterior = reading.form.operator, groups(result)["posterior"]
     shape, w = (posterior.sizes["chain"], posterior.sizes["draw"]), None
+    stamp(result, spatial_error=int(reading.form.error))
+    posterior = groups(result)["posterior"]
     if isinstance(operator, SparseW):
         matrices, dims = operator.candidates.matrices, model.named_vars_to_dims.get(reading.likelihood.name)
         units = model.coords.get(dims[-1]) if dims else None

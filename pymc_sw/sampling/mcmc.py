@@ -23,6 +23,8 @@ from pymc_sw.sampling.completion import complete
 from pymc_sw.sampling.starts import dispersed_starts
 from pymc_sw.sampling.storage import GRAPH_BYTES, bytes_of, check_memory
 from pymc_sw.sampling.tempering import Plan, choose_plan
+from pymc_sw.workflow import pointwise
+from pymc_sw.workflow.equations import has_equations
 
 _log = logging.getLogger("pymc")
 
@@ -39,6 +41,7 @@ def sample(
     *,
     sweeps: int | None = None,
     executor: Executor | None = None,
+    log_likelihood: bool | None = None,
     **kwargs: Any,
 ) -> Result:
     """``pm.sample`` with the best steps, dispersed starts, effects and diagnostics.
@@ -57,6 +60,9 @@ def sample(
         Updates of every link for each stored draw. By default it follows from ``temperatures``.
     executor
         Runs each chain as a task, with the same draws as without.
+    log_likelihood
+        Whether to store each observation's log density given the others, which ``az.loo`` needs. By default
+        it is stored if it has at most five million values; ``sw.log_likelihood`` adds it later.
     """
     model = _as_model(model)
     kwargs = facts(model).get("sample_kwargs", {}) | kwargs
@@ -68,6 +74,9 @@ def sample(
     ):
         check_count(name, value, least)
     _check_keywords(kwargs)
+    kwargs["idata_kwargs"] = dict(kwargs.get("idata_kwargs") or {})
+    if has_equations(model) and "log_likelihood" in kwargs["idata_kwargs"]:  # PyMC's would not be pointwise
+        log_likelihood = bool(kwargs["idata_kwargs"].pop("log_likelihood"))
     reading = read(model)
     thin = _fit_in_memory(model, chains, draws, tune, kwargs)
     check_rho(reading)
@@ -95,6 +104,8 @@ def sample(
     result = run.chains(0, chains) if executor is None else run.on(executor, bool(progressbar))
     complete(result, model)
     finish(result, model)
+    if log_likelihood or (log_likelihood is None and pointwise.is_cheap(result, model)):
+        pointwise.log_likelihood(result, model)
     if described:
         stamp(result, sampler=described)
     if check:

@@ -15,6 +15,7 @@ from pymc_sw.custom_steps.population import Engine, Population, can_temper
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica_exchange import make_ladder
 from pymc_sw.inputs.messages import check_count
+from pymc_sw.kernels.replicas import schedule
 from pymc_sw.results.diagnosis import convergence
 from pymc_sw.sampling.starts import dispersed_starts
 
@@ -73,7 +74,7 @@ def choose_plan(
         return Plan(ladder)
     n = reading.op(reading.links).rules.n
     if not auto:
-        return Plan(ladder, sweeps or (max(1, _budget(n) // len(ladder)) if len(ladder) > 1 else 1))
+        return Plan(ladder, sweeps or (_sweeps(n, len(ladder)) if len(ladder) > 1 else 1))
     if chains == 1:
         return Plan(
             ladder, sweeps or 1, "One chain cannot be checked against another, so no pilot chains were run."
@@ -87,16 +88,17 @@ def choose_plan(
 
 def _seconds(n: int) -> float:
     """Roughly, one sweep on one core."""
-    return 1e-5 + 3e-6 * n + 8e-8 * n**2 + 2e-10 * n**3
+    return 1e-5 + 4.5e-6 * n + 1.3e-7 * n**2 + 2e-10 * n**3
 
 
 def _affordable(n: int) -> int:
     return int(_STAGE_SECONDS / _PILOTS / _seconds(n))
 
 
-def _budget(n: int) -> int:
-    """The most sweeps, over all replicas, for one draw."""
-    return max(1, int(min(0.027 * (n / 27) ** 2, 0.001 * n, 0.1) / _seconds(n)))
+def _sweeps(n: int, rungs: int) -> int:
+    """The sweeps that fit in the budget for one draw, which grows with n up to 0.12 s."""
+    budget = min(0.04 * (n / 27) ** 2, 0.04 * n / 27, 0.12)
+    return max(1, round(budget / _seconds(n) / len(schedule(rungs))))
 
 
 def _from_pilots(engine: Engine, n: int, rng: np.random.Generator) -> Plan:
@@ -114,7 +116,7 @@ def _from_pilots(engine: Engine, n: int, rng: np.random.Generator) -> Plan:
         needed = length / 1000 * max((verdict.gap / 0.15) ** 2, (verdict.rhat - 1) / 0.01)
         return Plan(
             one,
-            int(np.clip(np.ceil(needed), 1, _budget(n))),
+            int(np.clip(np.ceil(needed), 1, _sweeps(n, 1))),
             "Pilot chains find the same network, but slowly.",
         )
 
@@ -128,7 +130,7 @@ def _from_pilots(engine: Engine, n: int, rng: np.random.Generator) -> Plan:
             break
     # Round trips are fastest for their cost when about half of all exchanges are rejected.
     rungs = int(np.clip(np.ceil(2 * barrier) + 1, 3, 40))
-    return Plan(make_ladder(rungs, heat), max(1, _budget(n) // rungs), reason)
+    return Plan(make_ladder(rungs, heat), _sweeps(n, rungs), reason)
 
 
 def _run(

@@ -1,0 +1,73 @@
+"""Effects with their intervals, and the agreement between chains."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_sw._typing import Result
+from pymc_sw.plots.axes import as_typed, axes
+from pymc_sw.results.diagnosis import MOST_LINK_GAP, parameter_draws
+from pymc_sw.results.effects import KINDS, effects
+from pymc_sw.results.finish import open_groups
+from pymc_sw.results.graphs import find_graphs
+
+_MOST_PARAMETERS = 25
+
+
+def plot_effects(idata: Result, prob: float = 0.95, *, ax: Axes | None = None) -> Axes:
+    """Each regressor's direct, indirect and total effect, with its central ``prob`` interval.
+
+    >>> sw.plot_effects(idata)
+    """
+    table = effects(idata, prob)
+    names = table.index.get_level_values(0).unique()
+    ax = axes(ax, 6.5, 1.4 + 0.7 * len(names))
+    for offset, kind, marker in zip((-0.22, 0, 0.22), KINDS, "osD", strict=True):
+        part, rows = table.xs(kind, level="kind"), np.arange(len(names)) + offset
+        (points,) = ax.plot(part["mean"], rows, marker, markersize=5, label=kind.capitalize())
+        ax.hlines(rows, part["lower"], part["upper"], color=points.get_color())
+    ax.axvline(0, color="0.5", linewidth=0.7)
+    ax.set_yticks(np.arange(len(names)), **as_typed(names))
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Effect, with {prob * 100:g}% interval")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:
+    """Do the chains agree? Each chain's link probabilities against those of all chains together.
+
+    >>> sw.plot_chains(idata)
+
+    Points near the diagonal mean agreement. A result without links shows each chain's mean and 90% interval
+    for the parameters instead, in standard deviations of all chains together.
+    """
+    graphs = find_graphs(idata)
+    if graphs is None:
+        return _plot_parameters(idata, ax)
+    ax, apart = axes(ax, 5, 5), ~np.eye(len(graphs.units), dtype=bool)
+    probability = graphs.probability[:, apart]
+    line = np.array([0, 1])
+    ax.fill_between(line, line - MOST_LINK_GAP / 2, line + MOST_LINK_GAP / 2, color="0.92", linewidth=0)
+    for chain, own in enumerate(probability):
+        ax.plot(
+            probability.mean(0), own, ".", markersize=4, alpha=0.6, label=f"Chain {chain}", rasterized=True
+        )
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
+    ax.set(xlabel="Link probability, all chains", ylabel="Link probability, one chain")
+    ax.set_title(f"Largest difference between chains: {np.ptp(probability, axis=0).max():.2f}", fontsize=10)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), markerscale=2)
+    return ax
+
+
+def _plot_parameters(idata: Result, ax: Axes | None) -> Axes:
+    series = {k: v for k, v in parameter_draws(open_groups(idata)["posterior"]).items() if np.ptp(v) > 0}
+    names = list(series)[:: -(-len(series) // _MOST_PARAMETERS)]
+    scores = np.stack([(series[name] - series[name].mean()) / series[name].std() for name in names], -1)
+    ax = axes(ax, 6.5, 1.4 + 0.45 * len(names))
+    for chain, own in enumerate(scores):
+        rows = np.arange(len(names)) + 0.7 * ((chain + 0.5) / len(scores) - 0.5)
+        (points,) = ax.plot(own.mean(0), rows, "o", markersize=4, label=f"Chain {chain}")
+        ax.hlines(rows, *np.quantile(own, [0.05, 0.95], axis=0), color=points.get_color(), linewidth=1)
+    ax.set_yticks(np.arange(len(names)), **as_typed(names))
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="Standard deviations from the mean of all chains")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

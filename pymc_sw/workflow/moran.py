@@ -1,0 +1,61 @@
+"""Moran's I of the residuals, as a posterior predictive check."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sw._guards import one_blas_thread
+from pymc_sw._typing import Array, Result, Seed
+from pymc_sw.distributions.known import KnownW, operator_by_label, sparse_operator
+from pymc_sw.inputs import align_weights
+from pymc_sw.workflow.equations import Equations
+
+
+def moran(
+    idata: Result, model: pm.Model, W: Any = None, *, draws: int | None = 1000, random_seed: Seed = None
+) -> xr.Dataset:
+    """Is spatial dependence left in the residuals?
+
+    >>> sw.moran(idata, model, W=sw.datasets.us_borders())["p_value"]
+
+    For each draw, ``observed`` is Moran's I of the standardised innovations, pooled over periods, and
+    ``replicated`` that of innovations drawn from the model. ``p_value`` is the share of draws in which the
+    replicated one is at least as large: near 0, positive dependence along ``W`` is left over.
+
+    ``W`` is anything that ``KnownW`` takes. By default it is each draw's own W, in absolute value.
+    """
+    equations, rng = Equations(idata, model, draws), np.random.default_rng(random_seed)
+    form, y, fixed = equations.form, np.atleast_2d(equations.y), None
+    if W is not None:
+        kind, panel = W if isinstance(W, KnownW) else KnownW(W), equations.panel
+        if panel is None:
+            operator = operator_by_label(kind, equations.coords.get(equations.dims[-1]))
+        else:
+            operator = sparse_operator(kind, lambda w, name: align_weights(w, panel, name=name), panel.units)
+        fixed = operator.candidates.matrices[0]
+    values = np.empty((2, *equations.shape))
+    with one_blas_thread():
+        for at, given in equations:
+            w = abs(form.operator.matrix(given.w)) if fixed is None else fixed
+            e = (
+                form.residual(y, given._replace(mu=given.mu + given.absorbed), form.operator.lag)
+                / given.sigma
+            )
+            values[(..., *at)] = _statistic(e, w), _statistic(rng.standard_normal(y.shape), w)
+    if np.isnan(values).all():
+        raise ValueError("The model has no links to measure dependence along. Pass W=.")
+    observed, replicated = (equations.labelled(part) for part in values)
+    return xr.Dataset(
+        {
+            "observed": observed,
+            "replicated": replicated,
+            "p_value": (replicated >= observed).where(observed.notnull()).mean(),
+        }
+    )
+
+
+def _statistic(e: Array, w: Any) -> float:
+    e, total = e - e.mean(1, keepdims=True), w.sum()
+    return e.shape[1] / total * (e.T * (w @ e.T)).sum() / (e**2).sum() if total else np.nan
