@@ -18,6 +18,7 @@ from pymc_sw.models.similarity import similarity
 from pymc_sw.models.system import sar_system
 from pymc_sw.models.unknown import UnknownW
 from pymc_sw.models.unrestricted import UnrestrictedW
+from pymc_sw.plots.convex import plot_gamma, plot_models
 from pymc_sw.plots.links import plot_links
 from pymc_sw.plots.network import plot_network
 from pymc_sw.plots.summaries import plot_chains, plot_effects
@@ -66,8 +67,10 @@ __all__ = [
     "nearest_neighbors",
     "plot_chains",
     "plot_effects",
+    "plot_gamma",
     "plot_lambda",
     "plot_links",
+    "plot_models",
     "plot_network",
     "plot_responses",
     "plot_spillovers",

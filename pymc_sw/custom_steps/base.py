@@ -13,7 +13,6 @@ from pymc_sw._typing import Point, Tensor
 from pymc_sw.custom_steps.conditional import Conditional, conditional_of
 from pymc_sw.custom_steps.reading import Reading, read, reading_of
 from pymc_sw.distributions.operators import SparseW
-from pymc_sw.kernels.draws import compile_draws
 from pymc_sw.kernels.empty import compile_kernels
 
 
@@ -51,7 +50,6 @@ class SpatialStep(ChainStep):
             self.conditional = self.choose_conditional()
             operator = self.reading.form.operator
             compile_kernels(links=not isinstance(operator, SparseW), replicas=False)
-            compile_draws()
             if isinstance(operator, SparseW) and self.reading.form.simultaneous:
                 operator.candidates.prepare()
 

@@ -14,8 +14,8 @@ from pymc_sw.custom_steps.graph_tools import Function
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
-from pymc_sw.kernels.regression import draw_slopes
-from pymc_sw.kernels.rewire import propose, toggle
+from pymc_sw.kernels.draws import draw_slopes
+from pymc_sw.kernels.rewire import link_buffer, propose, toggle
 from pymc_sw.kernels.sweep import sweep_links, usual_rewirings
 
 _log = logging.getLogger("pymc")
@@ -94,7 +94,7 @@ class BinaryGibbs(SpatialStep):
         state, prior, coefs = conditional.at(point), conditional.link_prior(point), conditional.coefs(point)
         like, slopes, omega, rho, scale = state
         moves, _ = sweep_links(
-            omega, rho, coefs, scale, 1.0, like, slopes, prior, 1, usual_rewirings(prior), self.rng
+            omega, rho, coefs, scale, 1.0, like, slopes, prior, 1, usual_rewirings(len(omega)), self.rng
         )
         if len(coefs) > 1:
             draw_slopes(conditional.pencil(state), rho, scale, slopes, coefs, self.rng)
@@ -103,7 +103,7 @@ class BinaryGibbs(SpatialStep):
     def _by_logp(self, point: Point, value: Tensor) -> tuple[Point, int]:
         """The same flips and rewirings, each judged by the model's own logp."""
         rules, function = self.reading.op(value).rules, self._logps[value.name]
-        omega, links = np.array(point[value.name], dtype=np.int8), np.empty((rules.n + 4, 2), np.int64)
+        omega, links = np.array(point[value.name], dtype=np.int8), link_buffer(rules.n)
         point = {**point, value.name: omega}
         current, moves = float(function(point)[0]), 0
         if not np.isfinite(current):

@@ -101,6 +101,15 @@ def products_with(vectors: Array, transposed: Array, out: Array) -> None:
             add(out[p], vectors[p, t], transposed[t])
 
 
+@routine
+def normals(size: int, rng: np.random.Generator) -> Array:
+    """``rng.standard_normal(size)``, which takes numba seconds longer to compile."""
+    values = np.empty(size)
+    for i in range(size):
+        values[i] = rng.standard_normal()
+    return values
+
+
 @leaf
 def row_count(omega: Array, i: int) -> int:
     k, row = 0, omega[i]

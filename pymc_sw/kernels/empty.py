@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes
 from pymc_sw.kernels.determinant import log_det
+from pymc_sw.kernels.draws import pick
 from pymc_sw.kernels.lattice import Lattice
 from pymc_sw.kernels.regression import draw_slopes, graph_pencil, marginal_in_rho, pencil_from
 from pymc_sw.kernels.replicas import Ensemble, run_replicas, schedule, stack_inputs
@@ -25,7 +26,8 @@ def compile_kernels(links: bool = True, replicas: bool = True) -> None:
     rng, coefs = np.random.default_rng(0), np.ones(1)
     pencil = pencil_from(np.eye(2), np.zeros((4, 0)), np.array([1.0, 0.0, 0.0]))
     marginal_in_rho(pencil, np.zeros(1), 1.0, 1.0, NO_SLOPES)
-    draw_slopes(pencil, 0.0, 1.0, NO_SLOPES, coefs, rng)
+    draw_slopes(pencil, 0.0, 1.0, NO_SLOPES, coefs, np.zeros(0))
+    pick(coefs, coefs, 0.5)
     if not links:
         return
     omega, like = np.zeros((2, 2), np.int8), flat_likelihood(2, True)

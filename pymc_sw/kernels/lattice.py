@@ -50,7 +50,7 @@ def accept(lattice: Lattice, r: int, position: int, gain: float, rng: np.random.
 
 @leaf
 def gaussian_from(position: int, below: float, at: float, above: float) -> tuple[float, float]:
-    """The centre and sd of a proposal, from the log density at a point and its two neighbours; sd 0 for none."""
+    """A proposal's centre and sd, from the log density at three points in a row; sd 0 for none."""
     curvature = 2 * at - below - above
     if not 1e-6 < curvature < 1e6:
         return 0.0, 0.0

@@ -137,10 +137,8 @@ def factor_slopes(cross: Array, scale: float, slopes: Slopes, factor: Array) -> 
 
 
 @routine
-def draw_from_cross(
-    cross: Array, scale: float, slopes: Slopes, coefs: Array, rng: np.random.Generator
-) -> None:
-    """Overwrite ``coefs[1:]`` with a draw from the slopes' full conditional."""
+def draw_from_cross(cross: Array, scale: float, slopes: Slopes, coefs: Array, noise: Array) -> None:
+    """Overwrite ``coefs[1:]`` with a draw from the slopes' conditional, given standard normal ``noise``."""
     size = len(cross) - 1
     factor = np.empty(cross.shape)
     if not np.isfinite(factor_slopes(cross, scale, slopes, factor)):
@@ -149,7 +147,7 @@ def draw_from_cross(
             "prior, or the data are not finite. Drop a regressor or give the slopes a proper prior."
         )
     for c in range(size - 1, -1, -1):
-        value = factor[size, c] + rng.standard_normal()
+        value = factor[size, c] + noise[c]
         for r in range(c + 1, size):
             value -= factor[r, c] * coefs[r + 1]
         coefs[c + 1] = value / factor[c, c]
@@ -157,12 +155,12 @@ def draw_from_cross(
 
 @kernel
 def draw_slopes(
-    pencil: Pencil, rho: float, scale: float, slopes: Slopes, coefs: Array, rng: np.random.Generator
+    pencil: Pencil, rho: float, scale: float, slopes: Slopes, coefs: Array, noise: Array
 ) -> float:
     """Redraw ``coefs[1:]`` at ``rho``, and return the weighted sum of squared residuals that they leave."""
     cross = np.empty(pencil.square.shape[1:])
     cross_at(pencil, rho, cross)
-    draw_from_cross(cross, scale, slopes, coefs, rng)
+    draw_from_cross(cross, scale, slopes, coefs, noise)
     total = 0.0
     for c in range(coefs.size):
         total += coefs[c] * dot(cross[c], coefs)

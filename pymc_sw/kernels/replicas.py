@@ -39,7 +39,7 @@ def stack_inputs(
 
 
 def schedule(rungs: int) -> Array:
-    """The rungs in the order that one sweep visits them. The cold ones forget slowest, so they come more often."""
+    """The rungs that one sweep visits in turn. The cold ones forget slowest, so they come more often."""
     coldness = np.linspace(1, 0, rungs)
     return np.repeat(np.arange(rungs), np.maximum(1, np.round(min(rungs, 6) * coldness**2.5)).astype(int))
 
@@ -71,7 +71,7 @@ def run_replicas(
     for r in range(rungs * (likes.power > 0)):
         log_dets[r] = log_det(omega[r], rhos.values[r, rhos.position[r]], likes.standardize)
     for time in range(clock, clock + sweeps):
-        attempts = rewirings if time % 8 == 0 else 0  # their set-up costs as much as many of them
+        attempts = rewirings if time % 4 == 0 else 0  # their set-up costs as much as many of them
         for rung in visits:
             r, heat = at_rung[rung], ladder[rung]
             a, b, c = r % len(likes.own), r % len(slopes.shift), r % len(priors.log_odds)

@@ -1,7 +1,7 @@
 """Moves that may touch several rows, with every Gaussian slope and all fixed effects integrated out.
 
-They add or drop a link, swap a neighbour, reverse a link (directed), or exchange the ends of two links
-(symmetric). The last keeps every count, so it still moves when the count limits leave no room.
+They add or drop a link, swap a neighbour, reverse a short path (directed), or exchange the ends of two
+links (symmetric). The last keeps every count, so it still moves when the count limits leave no room.
 """
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymc_sw.kernels.base import (
     is_identified,
     leaf,
     loading,
+    normals,
     pooled_odds,
     routine,
     row_count,
@@ -25,6 +26,8 @@ from pymc_sw.kernels.base import (
 )
 from pymc_sw.kernels.determinant import fill_filter_row, replace_row, rows_ratio
 from pymc_sw.kernels.regression import draw_from_cross, factor_slopes
+
+_MOST_ROWS = 5
 
 
 @leaf
@@ -63,6 +66,32 @@ def _resize(
 
 
 @leaf
+def _reverse_path(omega: Array, start: int, links: Array, rng: np.random.Generator) -> tuple[int, float]:
+    """Follow a few one-way links from ``start`` and turn them all round. Only the ends' counts change.
+
+    The data say far more about who is linked than about which way, and the Jacobian keeps single flips from
+    passing through a mutual link.
+    """
+    length, i = 1 + int(rng.random() * (_MOST_ROWS - 1)), start
+    for step in range(length):
+        j = _pick(omega, i, int(length > 0), rng)
+        if j < 0 or omega[j, i]:
+            return 0, 0.0
+        for earlier in range(step):
+            if links[2 * earlier, 0] == j:
+                return 0, 0.0
+        links[2 * step, 0], links[2 * step, 1], links[2 * step + 1, 0], links[2 * step + 1, 1] = i, j, j, i
+        i = j
+    return 2 * length, np.log(row_count(omega, start) / (row_count(omega, i) + 1))
+
+
+@routine
+def link_buffer(n: int) -> Array:
+    """Room for the links of any one move."""
+    return np.empty((n + 2 * _MOST_ROWS, 2), np.int64)
+
+
+@leaf
 def propose(
     omega: Array, symmetric: bool, count: Array, links: Array, rng: np.random.Generator
 ) -> tuple[int, float]:
@@ -71,6 +100,8 @@ def propose(
     i, kind = int(rng.random() * n), int(rng.random() * 6)
     if kind < 2:
         return _resize(omega, i, 1 - 2 * kind, count, links, rng)
+    if kind > 2 and not symmetric:
+        return _reverse_path(omega, i, links, rng)
     j = _pick(omega, i, int(kind > 0), rng)
     if j < 0:
         return 0, 0.0
@@ -78,9 +109,6 @@ def propose(
     if kind < 4:
         links[1, 0], links[1, 1] = i, _pick(omega, i, int(kind < 0), rng)
         return 2 * (links[1, 1] >= 0), 0.0
-    if not symmetric:
-        links[1, 0], links[1, 1] = j, i
-        return 2 * (1 - omega[j, i]), np.log(row_count(omega, i) / (row_count(omega, j) + 1))
     u = int(rng.random() * n)
     w = _pick(omega, u, int(kind > 0), rng)
     if w < 0 or w == i or u == j or omega[i, w] or omega[u, j]:
@@ -164,7 +192,7 @@ def rewire(
     """
     size, n, periods = like.own.shape
     count, edges, spread = stable_counts(rho, like, prior), 0, False
-    units, links, rows = np.empty(n, np.int64), np.empty((n + 4, 2), np.int64), np.empty((4, n))
+    units, links, rows = np.empty(n, np.int64), link_buffer(n), np.empty((_MOST_ROWS, n))
     for i in range(n):
         units[i] = i
         edges += row_count(omega, i)
@@ -227,5 +255,5 @@ def rewire(
             toggle(omega, move, prior.symmetric)
             _refresh(omega, rho, like, units[:touched], changed, u, e)
     _cross(square, sums, load, like.time_effects, cross)
-    draw_from_cross(cross, heat * scale, slopes, coefs, rng)
+    draw_from_cross(cross, heat * scale, slopes, coefs, normals(size - 1, rng))
     return moves, log_ratio

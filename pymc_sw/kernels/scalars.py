@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import Likelihood, Slopes, leaf, routine
+from pymc_sw.kernels.base import Likelihood, Slopes, leaf, normals, routine
 from pymc_sw.kernels.determinant import log_det
 from pymc_sw.kernels.lattice import Lattice, accept, gaussian_from, holds, log_rounded, walk
 from pymc_sw.kernels.regression import Pencil, draw_slopes, graph_pencil, marginal_at
@@ -74,7 +74,7 @@ def update_scalars(
         if accept(rhos, r, new, gain - marginal_at(pencil, rho, hot, periods, slopes, work), rng):
             rho, log_dets[r] = proposed, new_log_det
             rhos.tally[0] += walking
-    error = draw_slopes(pencil, rho, hot, slopes, coefs, rng)
+    error = draw_slopes(pencil, rho, hot, slopes, coefs, normals(coefs.size - 1, rng))
 
     size = like.periods * (len(omega) - like.time_effects)
     for _ in range(6):

@@ -45,6 +45,6 @@ def sweep_links(
     return moves + scan[0], log_ratio + scan[1]
 
 
-def usual_rewirings(prior: LinkPrior) -> int:
-    """More for a symmetric graph, whose scan has no swaps of its own."""
-    return min(len(prior.count), 100) * (2 if prior.symmetric else 1)
+def usual_rewirings(n: int) -> int:
+    """Two for each unit, up to a limit, because each accepted one updates the whole inverse."""
+    return min(2 * n, 150)

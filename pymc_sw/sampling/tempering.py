@@ -21,7 +21,9 @@ from pymc_sw.sampling.starts import dispersed_starts
 
 _PILOTS = 4
 _STAGE_SECONDS = 30.0
-_HEATS = (0.7, 0.5, 0.35, 0.25, 0.18, 0.12)
+_FIRST_STAGE = 900
+_SAME_NETWORK = 0.45
+_HEATS = (0.65, 0.45, 0.35, 0.25, 0.18, 0.12)
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,25 @@ class Plan:
         )
         sweeps = "one sweep" if self.sweeps == 1 else f"{self.sweeps} sweeps"
         return f"{self.reason} Sampling with {heat} and {sweeps} for each draw.".strip()
+
+
+class _Size(NamedTuple):
+    n: int
+    periods: int
+
+    @property
+    def seconds(self) -> float:
+        """Roughly, one sweep of one replica on one core."""
+        return 2e-5 + (5e-6 * self.n + 1.4e-7 * self.n**2) * (0.9 + self.periods / 200) + 2e-10 * self.n**3
+
+    @property
+    def pilot_sweeps(self) -> int:
+        return int(_STAGE_SECONDS / _PILOTS / self.seconds)
+
+    def sweeps(self, rungs: int) -> int:
+        """How many fit in the budget for one draw, which grows with n up to 0.12 s."""
+        budget = min(0.04 * (self.n / 27) ** 2, 0.04 * self.n / 27, 0.12)
+        return max(1, round(budget / self.seconds / len(schedule(rungs))))
 
 
 class _Verdict(NamedTuple):
@@ -72,72 +93,57 @@ def choose_plan(
                 "that nothing else depends on. Leave them out."
             )
         return Plan(ladder)
-    n = reading.op(reading.links).rules.n
+    size = _Size(reading.op(reading.links).rules.n, reading.y.type.shape[0] or 1 if reading.y.ndim > 1 else 1)
     if not auto:
-        return Plan(ladder, sweeps or (_sweeps(n, len(ladder)) if len(ladder) > 1 else 1))
+        return Plan(ladder, sweeps or (size.sweeps(len(ladder)) if len(ladder) > 1 else 1))
     if chains == 1:
         return Plan(
             ladder, sweeps or 1, "One chain cannot be checked against another, so no pilot chains were run."
         )
-    if _affordable(n) < 1000:
-        return Plan(ladder, sweeps or 1, f"Pilot chains and tempering would take too long with {n} units.")
-    engine = Engine(conditional_of(reading, compile_kwargs))
-    plan = _from_pilots(engine, n, rng)
+    if size.pilot_sweeps < _FIRST_STAGE:
+        return Plan(
+            ladder, sweeps or 1, f"Pilot chains and tempering would take too long with {size.n} units."
+        )
+    plan = _from_pilots(Engine(conditional_of(reading, compile_kwargs)), size, rng)
     return Plan(plan.ladder, sweeps or plan.sweeps, plan.reason)
 
 
-def _seconds(n: int) -> float:
-    """Roughly, one sweep on one core."""
-    return 1e-5 + 4.5e-6 * n + 1.3e-7 * n**2 + 2e-10 * n**3
-
-
-def _affordable(n: int) -> int:
-    return int(_STAGE_SECONDS / _PILOTS / _seconds(n))
-
-
-def _sweeps(n: int, rungs: int) -> int:
-    """The sweeps that fit in the budget for one draw, which grows with n up to 0.12 s."""
-    budget = min(0.04 * (n / 27) ** 2, 0.04 * n / 27, 0.12)
-    return max(1, round(budget / _seconds(n) / len(schedule(rungs))))
-
-
-def _from_pilots(engine: Engine, n: int, rng: np.random.Generator) -> Plan:
+def _from_pilots(engine: Engine, size: _Size, rng: np.random.Generator) -> Plan:
     one = np.ones(1)
     pilots = [
         engine.populate(start, one, rng) for start in dispersed_starts(engine.reading, _PILOTS, None, rng)
     ]
-    verdict = _run(engine, pilots, 1.0, 300, 700, rng)
+    length = _FIRST_STAGE * 2 // 3
+    verdict = _run(engine, pilots, 1.0, _FIRST_STAGE - length, length, rng)
     if verdict.rhat <= 1.03 and verdict.gap <= 0.25:
         return Plan(one, 1, "Pilot chains from different starts agree.")
-    length = min(4000, _affordable(n))
-    verdict = _run(engine, pilots, 1.0, 0, length, rng)
-    if verdict.gap <= 0.45:
-        # Both the squared gap and R-hat - 1 fall as one over the length; aim at 0.15 and 1.01 in 1,000 draws.
+    if _SAME_NETWORK < verdict.gap < 0.95:  # slow, or stuck? A longer run tells.
+        length = min(3000, size.pilot_sweeps)
+        verdict = _run(engine, pilots, 1.0, 0, length, rng)
+    if verdict.gap <= _SAME_NETWORK:
+        # The squared gap and R-hat - 1 both fall as one over the length; aim at 0.15 and 1.01 in 1,000 draws.
         needed = length / 1000 * max((verdict.gap / 0.15) ** 2, (verdict.rhat - 1) / 0.01)
-        return Plan(
-            one,
-            int(np.clip(np.ceil(needed), 1, _sweeps(n, 1))),
-            "Pilot chains find the same network, but slowly.",
-        )
+        sweeps = int(np.clip(np.ceil(needed), 1, size.sweeps(1)))
+        return Plan(one, sweeps, "Pilot chains find the same network, but slowly.")
 
     reason = f"Pilot chains found different networks (a link's probability differs by {verdict.gap:.2f})."
     barrier, heat = 0.0, 1.0
     for hotter in _HEATS:
-        spread, verdict = verdict.spread, _run(engine, pilots, hotter, 100, min(length, 1000), rng)
+        spread, verdict = verdict.spread, _run(engine, pilots, hotter, 100, 500, rng)
         barrier += (heat - hotter) * (spread + verdict.spread) / 2 / np.sqrt(np.pi)
         heat = hotter
-        if verdict.rhat <= 1.1 and verdict.gap <= 0.3:
+        if verdict.gap <= 0.6:
             break
-    # Round trips are fastest for their cost when about half of all exchanges are rejected.
-    rungs = int(np.clip(np.ceil(2 * barrier) + 1, 3, 40))
-    return Plan(make_ladder(rungs, heat), _sweeps(n, rungs), reason)
+    # The barrier is the sum of the rejection rates along the ladder; these rungs reject about 60%.
+    rungs = int(np.clip(np.ceil(1.6 * barrier) + 1, 3, 40))
+    return Plan(make_ladder(rungs, heat), size.sweeps(rungs), reason)
 
 
 def _run(
     engine: Engine, pilots: list[Population], heat: float, tune: int, kept: int, rng: np.random.Generator
 ) -> _Verdict:
     """Continue the pilots at one temperature, and compare them over ``kept`` sweeps."""
-    stride, rho = max(5, kept // 200), engine.reading.rho
+    stride, rho = max(4, kept // 100), engine.reading.rho
     traces, means = [], []
     for pilot in pilots:
         pilot.ladder, trace, total = np.array([heat]), [], 0.0
