@@ -48,10 +48,10 @@ class ConjugateGibbs(SpatialStep):
             size = state.like.periods * (len(state.like.weights) - state.like.time_effects)
             if variance.ndim and np.size(point[variance.name]) > 1:
                 error, size = self._unit_errors(state, coefs), state.like.periods
-            shape, rate = conditional.precision_prior(point)
-            precision = self.rng.standard_gamma(shape + size / 2, np.shape(error) or None) / (
-                rate + error / 2
-            )
+            # PyTensor stores a constant such as 1.5 in single precision.
+            shape, rate = (np.float64(value) for value in conditional.precision_prior(point))
+            precision = self.rng.standard_gamma(shape + size / 2, np.shape(error) or None)
+            precision = precision / (rate + error / 2)
             point = conditional.with_precision(point, precision)
         if any(value in self.vars for value in self.reading.noise):
             point = conditional.with_noise(point, self.rng)
