@@ -15,7 +15,7 @@ from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
 from pymc_sw.kernels.draws import draw_slopes
-from pymc_sw.kernels.rewire import link_buffer, propose, toggle
+from pymc_sw.kernels.proposals import even_affinities, link_buffer, propose, toggle
 from pymc_sw.kernels.sweep import sweep_links, usual_rewirings
 
 _log = logging.getLogger("pymc")
@@ -94,7 +94,18 @@ class BinaryGibbs(SpatialStep):
         state, prior, coefs = conditional.at(point), conditional.link_prior(point), conditional.coefs(point)
         like, slopes, omega, rho, scale = state
         moves, _ = sweep_links(
-            omega, rho, coefs, scale, 1.0, like, slopes, prior, 1, usual_rewirings(len(omega)), self.rng
+            omega,
+            rho,
+            coefs,
+            scale,
+            1.0,
+            like,
+            slopes,
+            prior,
+            conditional.affinity(),
+            1,
+            usual_rewirings(len(omega)),
+            self.rng,
         )
         if len(coefs) > 1:
             draw_slopes(conditional.pencil(state), rho, scale, slopes, coefs, self.rng)
@@ -113,11 +124,12 @@ class BinaryGibbs(SpatialStep):
         pairs = np.argwhere(
             ~(np.tri(rules.n, dtype=bool) if rules.symmetric else np.eye(rules.n, dtype=bool))
         )
+        affinity = even_affinities(rules.n)
         for turn in range(len(pairs) + 2 * rules.n):
             if turn < len(pairs):
                 move, slack = pairs[turn : turn + 1], self.rng.logistic()
             else:
-                size, hastings = propose(omega, rules.symmetric, rules.count, links, self.rng)
+                size, hastings = propose(omega, rules.symmetric, rules.count, affinity, links, self.rng)
                 move, slack = links[:size], hastings + self.rng.standard_exponential()
             toggle(omega, move, rules.symmetric)
             proposed = float(function(point)[0])

@@ -19,6 +19,7 @@ from pymc_sw.distributions.operators import SparseW
 from pymc_sw.kernels import determinant
 from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes
 from pymc_sw.kernels.moments import Moments
+from pymc_sw.kernels.proposals import affinities
 from pymc_sw.kernels.regression import Pencil, graph_pencil, marginal_in_rho
 
 T = TypeVar("T")
@@ -197,6 +198,10 @@ class Conditional:
     def link_prior(self, point: Point) -> LinkPrior:
         log_odds, rules = self._log_odds(point), self.reading.op(self.reading.graph).rules
         return self._cached("links", log_odds, lambda: rules.prior(log_odds[0]))
+
+    def affinity(self) -> Array:
+        """Taken at the model's initial point, so that proposals do not depend on a chain's path."""
+        return self._cached("affinity", None, lambda: affinities(self.at(self.reading.start).like))
 
     @cached_property
     def _variance(self) -> Function:

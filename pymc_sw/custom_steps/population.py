@@ -152,7 +152,7 @@ class Engine:
             np.stack([conditional.coefs(p) for p in points]),
         )
         ensemble = Ensemble(omega, coefs, population.at_rung, population.heading, np.zeros(len(points)))
-        work = (population.clock, sweeps, _PASSES, usual_rewirings(omega.shape[1]))
+        work = (conditional.affinity(), population.clock, sweeps, _PASSES, usual_rewirings(omega.shape[1]))
         trips, moves = run_replicas(
             ensemble,
             population.ladder,

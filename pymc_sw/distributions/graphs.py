@@ -12,6 +12,7 @@ from pymc_sw.distributions import counts
 from pymc_sw.distributions.link_rules import LinkRules
 from pymc_sw.inputs.messages import listing
 from pymc_sw.kernels.empty import NO_SLOPES, flat_likelihood
+from pymc_sw.kernels.proposals import even_affinities
 from pymc_sw.kernels.sweep import sweep_links
 
 _REJECTIONS = 50
@@ -123,8 +124,9 @@ def random_graph(log_odds: Array, rules: LinkRules, rng: np.random.Generator) ->
             return omega
     omega = feasible_graph(log_odds, rules)
     like, prior = flat_likelihood(rules.n, rules.standardize), rules.prior(log_odds)
+    affinity = even_affinities(rules.n)
     for _ in range(_PRIOR_SWEEPS):
-        sweep_links(omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, 1, 4 * rules.n, rng)
+        sweep_links(omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, affinity, 1, 4 * rules.n, rng)
     return omega
 
 

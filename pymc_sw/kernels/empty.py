@@ -34,11 +34,13 @@ def compile_kernels(links: bool = True, replicas: bool = True) -> None:
     prior = LinkPrior(np.where(np.eye(2), -np.inf, 0.0), np.zeros(2), 0.0, False, False)
     graph_pencil(omega, like)
     log_det(omega, 0.0, True)
-    sweep_links(omega, 0.0, coefs, 1.0, 1.0, like, NO_SLOPES, prior, 0, 0, rng)
+    sweep_links(omega, 0.0, coefs, 1.0, 1.0, like, NO_SLOPES, prior, np.eye(2), 0, 0, rng)
     if replicas:
         ensemble = Ensemble(
             omega[None], coefs[None], np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros(1)
         )
         held = Lattice(np.ones((1, 1)), np.zeros((1, 1)), np.zeros(1, np.int64), np.zeros(2))
         inputs = stack_inputs([like], [NO_SLOPES], [prior])
-        run_replicas(ensemble, np.ones(1), schedule(1), held, held, *inputs, 0, 0, 0, 0, np.zeros(0), rng)
+        run_replicas(
+            ensemble, np.ones(1), schedule(1), held, held, *inputs, np.eye(2), 0, 0, 0, 0, np.zeros(0), rng
+        )

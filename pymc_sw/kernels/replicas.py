@@ -54,6 +54,7 @@ def run_replicas(
     likes: Likelihood,
     slopes: Slopes,
     priors: LinkPrior,
+    affinity: Array,
     clock: int,
     sweeps: int,
     passes: int,
@@ -84,7 +85,7 @@ def run_replicas(
             )
             rho, scale = rhos.values[r, rhos.position[r]], scales.values[r, scales.position[r]]
             made, log_ratio = sweep_links(
-                omega[r], rho, coefs[r], scale, heat, like, gaussian, prior, passes, attempts, rng
+                omega[r], rho, coefs[r], scale, heat, like, gaussian, prior, affinity, passes, attempts, rng
             )
             log_dets[r] += log_ratio
             moves += made * (rung == 0)

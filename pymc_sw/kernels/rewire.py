@@ -1,8 +1,4 @@
-"""Moves that may touch several rows, with every Gaussian slope and all fixed effects integrated out.
-
-They add or drop a link, swap a neighbour, reverse a short path (directed), or exchange the ends of two
-links (symmetric). The last keeps every count, so it still moves when the count limits leave no room.
-"""
+"""Moves that may touch several rows, with every Gaussian slope and all fixed effects integrated out."""
 
 import numpy as np
 
@@ -25,105 +21,8 @@ from pymc_sw.kernels.base import (
     stable_counts,
 )
 from pymc_sw.kernels.determinant import fill_filter_row, replace_row, rows_ratio
+from pymc_sw.kernels.proposals import MOST_ROWS, link_buffer, propose, toggle
 from pymc_sw.kernels.regression import draw_from_cross, factor_slopes
-
-_MOST_ROWS = 5
-
-
-@leaf
-def _pick(omega: Array, i: int, value: int, rng: np.random.Generator) -> int:
-    """A uniform draw among the other units whose entry in row ``i`` is ``value``; -1 if there is none."""
-    k = row_count(omega, i)
-    size = k if value else len(omega) - 1 - k
-    j, skip = -1, int(rng.random() * size) if size else -1
-    while skip >= 0:
-        j += 1
-        skip -= j != i and omega[i, j] == value
-    return j
-
-
-@leaf
-def _resize(
-    omega: Array, i: int, sign: int, count: Array, links: Array, rng: np.random.Generator
-) -> tuple[int, float]:
-    """Add or drop random links up to the next count that the prior allows, which may be across a gap."""
-    n, k = len(omega), row_count(omega, i)
-    target = k + sign
-    while 0 <= target < n and count[target] == -np.inf:
-        target += sign
-    if not 0 <= target < n:
-        return 0, 0.0
-    toggles, hastings = abs(target - k), 0.0
-    for p in range(toggles):
-        j = _pick(omega, i, int(sign < 0), rng)
-        links[p, 0], links[p, 1] = i, j
-        omega[i, j] = 1 - omega[i, j]
-        hastings += np.log((n - 1 - k) / (k + 1) if sign > 0 else k / (n - k))
-        k += sign
-    for p in range(toggles):
-        omega[i, links[p, 1]] = sign < 0
-    return toggles, hastings
-
-
-@leaf
-def _reverse_path(omega: Array, start: int, links: Array, rng: np.random.Generator) -> tuple[int, float]:
-    """Follow a few one-way links from ``start`` and turn them all round. Only the ends' counts change.
-
-    The data say far more about who is linked than about which way, and the Jacobian keeps single flips from
-    passing through a mutual link.
-    """
-    length, i = 1 + int(rng.random() * (_MOST_ROWS - 1)), start
-    for step in range(length):
-        j = _pick(omega, i, int(length > 0), rng)
-        if j < 0 or omega[j, i]:
-            return 0, 0.0
-        for earlier in range(step):
-            if links[2 * earlier, 0] == j:
-                return 0, 0.0
-        links[2 * step, 0], links[2 * step, 1], links[2 * step + 1, 0], links[2 * step + 1, 1] = i, j, j, i
-        i = j
-    return 2 * length, np.log(row_count(omega, start) / (row_count(omega, i) + 1))
-
-
-@routine
-def link_buffer(n: int) -> Array:
-    """Room for the links of any one move."""
-    return np.empty((n + 2 * _MOST_ROWS, 2), np.int64)
-
-
-@leaf
-def propose(
-    omega: Array, symmetric: bool, count: Array, links: Array, rng: np.random.Generator
-) -> tuple[int, float]:
-    """Write the links to toggle. Returns their number (0 for no move) and the log Hastings ratio."""
-    n = len(omega)
-    i, kind = int(rng.random() * n), int(rng.random() * 6)
-    if kind < 2:
-        return _resize(omega, i, 1 - 2 * kind, count, links, rng)
-    if kind > 2 and not symmetric:
-        return _reverse_path(omega, i, links, rng)
-    j = _pick(omega, i, int(kind > 0), rng)
-    if j < 0:
-        return 0, 0.0
-    links[0, 0], links[0, 1] = i, j
-    if kind < 4:
-        links[1, 0], links[1, 1] = i, _pick(omega, i, int(kind < 0), rng)
-        return 2 * (links[1, 1] >= 0), 0.0
-    u = int(rng.random() * n)
-    w = _pick(omega, u, int(kind > 0), rng)
-    if w < 0 or w == i or u == j or omega[i, w] or omega[u, j]:
-        return 0, 0.0
-    links[1, 0], links[1, 1], links[2, 0], links[2, 1], links[3, 0], links[3, 1] = u, w, i, w, u, j
-    return 4, 0.0
-
-
-@leaf
-def toggle(omega: Array, links: Array, symmetric: bool) -> None:
-    for p in range(len(links)):
-        i, j = links[p, 0], links[p, 1]
-        omega[i, j] = 1 - omega[i, j]
-        if symmetric:
-            omega[j, i] = omega[i, j]
 
 
 @leaf
@@ -183,6 +82,7 @@ def rewire(
     like: Likelihood,
     slopes: Slopes,
     prior: LinkPrior,
+    affinity: Array,
     attempts: int,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
@@ -192,7 +92,7 @@ def rewire(
     """
     size, n, periods = like.own.shape
     count, edges, spread = stable_counts(rho, like, prior), 0, False
-    units, links, rows = np.empty(n, np.int64), link_buffer(n), np.empty((_MOST_ROWS, n))
+    units, links, rows = np.empty(n, np.int64), link_buffer(n), np.empty((MOST_ROWS, n))
     for i in range(n):
         units[i] = i
         edges += row_count(omega, i)
@@ -210,7 +110,7 @@ def rewire(
 
     moves, log_ratio, listed = 0, 0.0, np.zeros(n, np.bool_)
     for _ in range(attempts):
-        toggles, gain = propose(omega, prior.symmetric, count, links, rng)
+        toggles, gain = propose(omega, prior.symmetric, count, affinity, links, rng)
         changed, new_edges = 0, edges
         listed.fill(False)
         for p in range(toggles):

@@ -21,6 +21,7 @@ def sweep_links(
     like: Likelihood,
     slopes: Slopes,
     prior: LinkPrior,
+    affinity: Array,
     passes: int,
     rewirings: int,
     rng: np.random.Generator,
@@ -35,7 +36,7 @@ def sweep_links(
     moves, log_ratio = 0, 0.0
     if rewirings:
         moves, log_ratio = rewire(
-            omega, rho, coefs, scale, heat, inverse, like, slopes, prior, rewirings, rng
+            omega, rho, coefs, scale, heat, inverse, like, slopes, prior, affinity, rewirings, rng
         )
     state = residuals(omega, rho, coefs, scale, heat, like, slopes, rng)
     if prior.symmetric:
