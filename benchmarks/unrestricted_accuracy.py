@@ -52,7 +52,7 @@ def study(n, periods, prior, methods, count):
 
 if __name__ == "__main__":
     quiet()
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 10
     rows = [row for prior in PRIORS for row in study(15, 40, prior, ("cavi", "advi", "mcmc"), count)]
     show("n=15, sparse, rho=0.6; coverage of 95% intervals", rows)
     rows = []

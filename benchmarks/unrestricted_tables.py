@@ -75,14 +75,14 @@ def signed_rows(n, count):
 if __name__ == "__main__":
     quiet()
     more = int(sys.argv[1]) if len(sys.argv) > 1 else 1
-    sizes = [(30, 20, 20), (30, 80, 20), (50, 30, 10), (50, 100, 10), (100, 50, 5), (100, 200, 5)]
+    sizes = [(30, 20, 10), (30, 80, 10), (50, 30, 5), (50, 100, 5), (100, 50, 3), (100, 200, 3)]
     cells = product(sizes, (0.4, 0.6), (False, True), PRIORS)
     show("2025, Table 1", [ring_row(n, t, *cell, 1, more * count) for (n, t, count), *cell in cells])
     cells = product((20, 80), (5, 10), (False, True))
     show(
         "2025, Table 2",
-        [ring_row(30, t, 0.6, dense, "dirichlet_laplace", k, 10 * more) for t, k, dense in cells],
+        [ring_row(30, t, 0.6, dense, "dirichlet_laplace", k, 5 * more) for t, k, dense in cells],
     )
-    found = [signed_rows(n, more * count) for n, count in ((30, 40), (300, 10), (500, 5))]
+    found = [signed_rows(n, more * count) for n, count in ((30, 40), (300, 4), (500, 2))]
     show("2023, Table 2", [row for errors, _ in found for row in errors])
     show("2023, Tables 3 to 5", [row for _, matrices in found for row in matrices])

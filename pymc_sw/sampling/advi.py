@@ -13,7 +13,7 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph.replace import graph_replace
 
 from pymc_sw._typing import Array, Point, Tensor
-from pymc_sw.custom_steps.graph_tools import INTERPRETED
+from pymc_sw.inputs.messages import warn
 from pymc_sw.sampling.laplace import Frame, find_start
 from pymc_sw.unrestricted.advi_start import Start
 from pymc_sw.unrestricted.ascent import Report
@@ -22,7 +22,8 @@ from pymc_sw.unrestricted.ascent import Report
 MAX_FULL_RANK = 25
 #: The learning rate and the number of steps of a round, in each phase. A phase lasts until a round is quiet.
 PHASES = ((0.02, 400), (0.005, 1200))
-#: A round is quiet when it moves the approximation less than this: the root mean square, in posterior sd.
+#: A round is quiet when it moves the parameters less than this many posterior sd in root mean square, and
+#: none by five times as much.
 QUIET = 0.2
 MAX_STEPS = 50_000
 
@@ -51,8 +52,7 @@ def run_advi(
         frame = find_start(density, ravel(point), rng)
     frame, elbo, converged = _optimize(logp, flat, frame, rng, report)
 
-    # Compiling would take longer than these few evaluations do.
-    evaluate = pm.compile([flat], outputs, random_seed=rng, **INTERPRETED)
+    evaluate = pm.compile([flat], outputs, random_seed=rng)
     found: Point = {}
     for draw in range(draws):
         values = evaluate(frame(rng.standard_normal(len(frame.center))))
@@ -108,12 +108,18 @@ def _optimize(
                 "potential or a bound cuts off the posterior. Use sw.sample."
             )
         factor[diagonal] = np.logaddexp(0, factor[diagonal])
-        change = np.sqrt(np.mean(shift**2 + np.log(factor[diagonal]) ** 2))
+        moves = np.hypot(shift, np.log(factor[diagonal]))
+        quiet = np.sqrt(np.mean(moves**2)) < QUIET and moves.max() < 5 * QUIET
         elbo.append(frame.log_volume - np.mean(losses[inside]) if inside.any() else -np.inf)
         if full_rank:
             lower = np.zeros((size, size))
             lower[np.tril_indices(size)] = factor
         frame = frame.then(Frame(shift, lower if full_rank else factor))
-        steps, phase = steps + length, phase + (change < QUIET)
+        steps, phase = steps + length, phase + bool(quiet)
         report(phase / len(PHASES), elbo[-1])
+    if inside.mean() < 0.99:
+        warn(
+            f"{1 - inside.mean():.0%} of the approximation lies where the model's density is zero, and so "
+            "will some draws. Use sw.sample, or express the bound as a transform."
+        )
     return frame, np.array(elbo), phase == len(PHASES)

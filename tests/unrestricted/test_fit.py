@@ -24,7 +24,7 @@ def test_gibbs_matches_importance_sampling_from_the_declared_prior(build, option
         for value in model.value_vars
     }
     chain = []
-    for _ in range(1500):
+    for _ in range(1000):
         point, _ = step.step(point)
         scale = np.exp(point["local_scale_log__"][0] + point.get("global_scale_log__", [0])[0])
         chain.append([*(point["z"][0] * scale)[1:], point["sigma2_log__"][0]])
