@@ -192,7 +192,7 @@ class Candidates:
     def _off_the_end(self, rho: Any) -> Any:
         """A default prior's rho can round to its lower bound, which must not set up the table below it."""
         low = self.bounds[0]
-        return np.where(abs(rho / low - 1) < 1e-14, low * (1 - 1e-14), rho)
+        return rho if np.any(rho < low * (1 + 1e-14)) else np.maximum(rho, low * (1 - 1e-14))
 
     def _partition(self, rho: Array) -> list[tuple[Evaluator, Array]]:
         """The evaluators that cover the admitted values, each with a mask of its share."""

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from pymc_sw._typing import Array
-from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, zero_rows
+from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, finish_entry, zero_rows
 
 #: Values of x in one pass: half a row for L and half for U, at 8 bytes each.
 _LANES = ROW_BYTES // 16
@@ -36,13 +36,20 @@ class Pattern:
         """An order of the units that keeps neighbours close in memory."""
         return reverse_cuthill_mckee(self.graph, symmetric_mode=True)
 
-    @cached_property
+    @property
     def order(self) -> Array:
-        """SuperLU's minimum-degree order, read from a factorisation that drops every entry."""
+        """An order of elimination with little fill."""
+        return self._elimination[0]
+
+    @cached_property
+    def _elimination(self) -> tuple[Array, Array]:
+        """SuperLU's minimum-degree order, from a factorisation that drops every entry; L's column counts."""
         dominant = (diags_array(self.graph.sum(axis=1) + 1) - self.graph).tocsc()
         options = {"SymmetricMode": True}
         factors = spilu(dominant, 1e10, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        return np.argsort(factors.perm_c)
+        order = np.argsort(factors.perm_c)
+        parent, counts = _elimination_tree(*_indices(tril(permute(self.graph, order), -1, "csr")))
+        return order[_postorder(parent)], counts
 
     @cached_property
     def work(self) -> float:
@@ -50,8 +57,7 @@ class Pattern:
         banded = permute(self.graph, self.banded_order).tocoo()
         if np.max(banded.row - banded.col, initial=0) > _WIDEST_BAND:
             return np.inf
-        _, counts = _elimination_tree(*_indices(tril(permute(self.graph, self.order), -1, "csr")))
-        return float(np.square(counts, dtype=float).sum() / 2)
+        return float(np.square(self._elimination[1], dtype=float).sum() / 2)
 
 
 def permute(w: csr_array, order: Array) -> csr_array:
@@ -102,6 +108,22 @@ def _elimination_tree(indptr: Array, indices: Array) -> tuple[Array, Array]:
     return parent, counts
 
 
+@njit(cache=True)
+def _postorder(parent: Array) -> Array:
+    """Each subtree in one run, which has the same fill and keeps the columns in use in the cache."""
+    n = parent.size
+    sizes, ends, order = np.ones(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
+    for j in range(n):
+        if parent[j]:  # 0 marks a root
+            sizes[parent[j]] += sizes[j]
+    ends[0] = n
+    for j in range(n - 1, -1, -1):
+        place = ends[parent[j]] - 1
+        ends[parent[j]] -= sizes[j]
+        order[place], ends[j] = j, place
+    return order
+
+
 @njit(cache=True, fastmath=True, error_model="numpy")
 def _eliminate(
     indptr: Array,
@@ -140,12 +162,7 @@ def _eliminate(
         for q in range(top, n):
             j = reach[q]
             end = ends[j]
-            for s in range(lanes):
-                upper, lower = front[j, s], front[j, lanes + s] / pivots[j, s]
-                scale[s], scale[lanes + s] = -upper, -lower
-                factors[end, s], factors[end, lanes + s] = lower, upper
-                pivots[k, s] -= lower * upper
-                front[j, s], front[j, lanes + s] = 0.0, 0.0
+            finish_entry(front, j, factors, end, pivots, k, scale)
             for p in range(np.uint64(starts[j]), np.uint64(end)):
                 add_scaled(front, rows[p], factors, p, scale)
             rows[end], ends[j] = k, end + 1
