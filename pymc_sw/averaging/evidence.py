@@ -18,11 +18,11 @@ from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.logdet.methods import TRUNCATED
 
 #: The standard error to aim for.
-TOLERANCE = 0.003
+TOLERANCE = 0.005
 #: What checking an approximate log-determinant may cost, in the units of ``Candidates.exact_cost``.
 CHECKING_BUDGET = 8.0
 #: The most draws for one integral: where all share one set of cross-products, and where they do not.
-_MOST_DRAWS = (200_000, 10_000)
+_MOST_DRAWS = (200_000, 6_000)
 _MOST_FACTORISATIONS = 8
 
 

@@ -85,6 +85,10 @@ def climb(density: Density, center: Array) -> Peak:
         tries = center + _LENGTHS[:, None] * (root @ slope)
         heights = density(tries)
         gain, center, height = heights.max() - height, tries[heights.argmax()], heights.max()
+        if height > 1e12:
+            raise ValueError(
+                "The density grows without bound, so the posterior is improper. Use proper priors."
+            )
         if gain < 0.1 and np.abs(np.log(values)).max() < 1.5:
             break
     return Peak(center, float(height), root)

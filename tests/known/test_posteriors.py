@@ -1,0 +1,105 @@
+"""The samplers against dense quadrature."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_sw as sw
+from tests.known.cases import Case, assert_log_marginal, assert_posterior, nearest, sample
+from tests.stats import assert_mean
+
+
+@pytest.mark.parametrize(
+    ("family", "fixed_effects", "count"),
+    [("sar", "unit", 1), ("sar", "time", 1), ("sdm", "both", 2), ("sem", "time", 1), ("sdem", "both", 2)],
+)
+def test_fixed_effects(family, fixed_effects, count):
+    case = Case(family, nearest(10, count), np.ones(count) / count, periods=4, fixed_effects=fixed_effects)
+    model, exact = case.model(), case.exact()
+    assert_posterior(sample(model), exact)
+    assert_log_marginal(sw.log_marginal(model), exact["log_marginal"])
+
+
+def test_fixed_effects_are_drawn_around_the_mean_residuals():
+    case = Case("sar", nearest(10, 1), periods=4, fixed_effects="both")
+    posterior, exact = sample(case.model()).posterior, case.exact()
+    residuals = case.y - exact["rho"] * case.y @ case.matrices[0].T - case.x @ exact["beta"]
+    assert_mean(posterior["unit_effect"], residuals.mean(0))
+    assert_mean(posterior["time_effect"], residuals.mean(1) - residuals.mean())
+
+
+@pytest.mark.parametrize("kind", ["islands", "binary", "convex islands"])
+def test_irregular_matrices_have_exact_effects(kind):
+    matrices = nearest(30, 2 if kind.startswith("convex") else 1)
+    if kind == "binary":  # directed, with rows of two to five links
+        matrices = [1.0 * (sum(nearest(30, 1, 2) + nearest(30, 2, 1, seed=3)) > 0)]
+        assert np.iscomplex(np.linalg.eigvals(matrices[0])).any()
+    else:
+        matrices[0][[2, 7, 11, 20]] = 0
+    bound = 1 / np.abs(np.linalg.eigvals(matrices[0])).max() if kind == "binary" else 1
+    case = Case("sdm", matrices, np.ones(len(matrices)) / len(matrices), rho=0.4 * bound)
+    if kind == "binary":
+        model = case.model()
+    else:
+        with pytest.warns(UserWarning, match="islands"):
+            model = case.model()
+    idata = sample(model)
+    exact = case.exact(rho_prior=stats.uniform(-bound, 2 * bound))
+    for name in ("rho", "beta", "theta", "sigma2"):
+        assert_mean(idata.posterior[name], exact[name], name)
+    for draw in range(0, 1500, 300):
+        at = {name: values[0, draw].to_numpy() for name, values in idata.posterior.items()}
+        w = np.tensordot(at.get("gamma", [1.0]), matrices, 1)
+        s = np.linalg.solve(np.eye(30) - at["rho"] * w, at["beta"][1] * np.eye(30) + at["theta"][0] * w)
+        tolerance = 1e-3 if len(matrices) > 1 else 1e-9  # a combination's traces are interpolated
+        assert [at["direct"][0], at["total"][0]] == pytest.approx([np.trace(s) / 30, s.sum() / 30], tolerance)
+
+
+@pytest.mark.parametrize(("family", "flat"), [("sar", False), ("sdm", True), ("slx", True)])
+def test_block_metropolis(family, flat):
+    """Under flat slopes it also integrates sigma2 out."""
+    case, alpha = Case(family, nearest(60, 3), (0.7, 0.3), rho=0.4), [2.0, 1.0, 0.5]
+    model = case.model(flat, gamma=pm.Dirichlet.dist(alpha))
+    assert sw.BlockMetropolis in map(type, sw.steps(model))
+    assert_posterior(sample(model), case.exact(flat=flat, alpha=alpha, orders=(40, 12)))
+
+
+def test_block_metropolis_leaves_a_share_near_zero():
+    case = Case("sar", nearest(80, 2), (0.6, 0.4))
+    start = {"gamma": np.array([1e-200, 1.0])}
+    idata = sample(case.model(), initvals=start, discard_tuned_samples=False)
+    assert idata.warmup_posterior["gamma"][:, 20, 0].min() > 0.05
+    assert "total" in idata.warmup_posterior
+    assert_posterior(idata, case.exact(orders=(60, 24)))
+
+
+def test_gamma_follows_its_prior_when_the_data_say_nothing():
+    """Equal matrices give every gamma the same likelihood, whatever rho is."""
+    case, alpha = Case("sar", nearest(30, 1) * 3), np.array([0.4, 1.0, 3.0])
+    with pytest.warns(UserWarning, match="gamma is not identified"):
+        model = case.model(gamma=pm.Dirichlet.dist(alpha))
+    gamma = sample(model, 2500).posterior["gamma"].to_numpy()
+    for level in (0.02, 0.25, 0.5, 0.75, 0.98):
+        assert_mean(gamma < stats.beta.ppf(level, alpha, alpha.sum() - alpha), level, f"quantile {level}")
+
+
+@pytest.mark.parametrize(("family", "count"), [("sem", 1), ("sdm", 2)])
+def test_gradient_methods(family, count):
+    """The gradient is that of the logp, NUTS finds the exact posterior, and ADVI lands near it."""
+    case = Case(family, nearest(40, count), np.ones(count) / count, periods=3)
+    model, exact = case.model(), case.exact(orders=(80, 20))
+    density = model.logp_dlogp_function(ravel_inputs=True)
+    density.set_extra_values({})
+    size = sum(value.size for value in model.initial_point().values())
+    point = np.random.default_rng(0).normal(0, 0.5, size)
+    differences = [(density(point + h)[0] - density(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(size)]
+    assert density(point)[1] == pytest.approx(np.array(differences), rel=1e-5, abs=1e-5)
+
+    idata = sample(model, 500, step=pm.NUTS(model=model, logp_dlogp_func=density))
+    assert "tree_depth" in idata.sample_stats
+    assert_posterior(idata, exact)
+    fitted = sw.fit(model, random_seed=1, progressbar=False).posterior
+    for name in {"rho", "gamma", "beta", "sigma2", "direct"} & set(fitted):
+        sd = idata.posterior[name].std(("chain", "draw"))
+        assert (abs(fitted[name].mean(("chain", "draw")) - exact[name]) < sd / 2).all(), name
