@@ -16,9 +16,10 @@ from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
 from pymc_sw.kernels.draws import draw_slopes
 from pymc_sw.kernels.proposals import even_affinities, link_buffer, propose, toggle
-from pymc_sw.kernels.sweep import sweep_links, usual_rewirings
+from pymc_sw.kernels.sweep import sweep_links
 
 _log = logging.getLogger("pymc")
+_REWIRINGS = 24
 LINK_STATS = {"link_moves": (np.int64, []), "standardized": (np.bool_, []), "lags_y": (np.bool_, [])}
 
 
@@ -104,7 +105,7 @@ class BinaryGibbs(SpatialStep):
             prior,
             conditional.affinity(),
             1,
-            usual_rewirings(len(omega)),
+            _REWIRINGS,
             self.rng,
         )
         if len(coefs) > 1:

@@ -69,6 +69,7 @@ class Conditional:
         parameters = [reading.parameters(value) for value in slopes]
         self._arity = [len(group) for group in parameters]
         self._prior = self.function([graph for group in parameters for graph in group])
+        self._last_pencil: tuple[Likelihood, bytes, Pencil] | None = None
         self._columns: tuple[Array, Array] | None = None
 
     def function(self, graphs: list[Tensor], *extra: Tensor) -> Function:
@@ -161,7 +162,10 @@ class Conditional:
     def pencil(self, state: State) -> Pencil:
         operator = self.form.operator
         if not isinstance(operator, SparseW):
-            return graph_pencil(state.w, state.like)
+            last, graph = self._last_pencil, state.w.tobytes()
+            if last is None or last[0] is not state.like or last[1] != graph:
+                last = self._last_pencil = state.like, graph, graph_pencil(state.w, state.like)
+            return last[2]
         return self._cached(
             "moments", state.like, lambda: Moments(state.like, operator.candidates.matrices)
         ).pencil(state.w)

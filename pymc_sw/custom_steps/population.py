@@ -15,11 +15,11 @@ from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.kernels.empty import compile_kernels
 from pymc_sw.kernels.lattice import Lattice
 from pymc_sw.kernels.replicas import Ensemble, run_replicas, schedule, stack_inputs
-from pymc_sw.kernels.sweep import usual_rewirings
 
 _LATTICE = 512
 # Setting up a row costs more than a pass over its links, so each set-up serves several.
 _PASSES = 3
+_REWIRINGS = 96  # in every fourth sweep
 
 
 @dataclass
@@ -152,7 +152,13 @@ class Engine:
             np.stack([conditional.coefs(p) for p in points]),
         )
         ensemble = Ensemble(omega, coefs, population.at_rung, population.heading, np.zeros(len(points)))
-        work = (conditional.affinity(), population.clock, sweeps, _PASSES, usual_rewirings(omega.shape[1]))
+        work = (
+            conditional.affinity(),
+            population.clock,
+            sweeps,
+            _PASSES,
+            min(2 * omega.shape[1], _REWIRINGS),
+        )
         trips, moves = run_replicas(
             ensemble,
             population.ladder,

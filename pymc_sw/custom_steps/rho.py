@@ -12,6 +12,7 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.base import SpatialStep
 from pymc_sw.custom_steps.conditional import State
 from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.kernels.determinant import log_det_terms
 from pymc_sw.kernels.draws import draw_slopes, pick
 from pymc_sw.kernels.regression import Pencil
 
@@ -103,7 +104,7 @@ class GriddyGibbs(_RhoStep):
         jacobian = self.conditional.jacobian
         if self.reading.graph is None or not self.reading.form.simultaneous:
             return self._draw(values, logp + jacobian(state, rhos))[0]
-        known, shape = _log_det_shape(state, rhos)
+        known, shape = (state.like.power * x for x in log_det_terms(state.w, rhos, state.like.standardize))
 
         def approximate(at: int) -> tuple[float, Array]:
             """The exact log density at one point, and a stand-in everywhere that agrees with it there."""
@@ -128,19 +129,6 @@ class GriddyGibbs(_RhoStep):
         if self.tune and self._usual:
             self.adapt(np.log(max(sd, (values[1] - values[0]) / 2) / self.spread))
         return chosen, logp - log_total
-
-
-def _log_det_shape(state: State, rhos: Array) -> tuple[Array, Array]:
-    """The Jacobian as ``known + factor * shape``: exact in rho^2, and the rest as of one eigenvalue."""
-    omega, power = state.w, state.like.power
-    counts = omega.sum(1)
-    shares = 1 / np.maximum(counts, 1) if state.like.standardize else np.ones(len(omega))
-    i, j = np.nonzero(omega & omega.T)
-    largest = 1 if state.like.standardize else counts.max()
-    stable = np.abs(rhos) * largest < 1
-    x = np.where(stable, rhos, 0) * (counts * shares).mean()
-    known = np.where(stable, -power * rhos**2 * (shares[i] @ shares[j]) / 2, -np.inf)
-    return known, power * (np.log1p(-x) + x + x**2 / 2)
 
 
 class TunedMetropolis(_RhoStep):

@@ -40,6 +40,29 @@ def log_det(omega: Array, rho: float, standardize: bool) -> float:
 
 
 @kernel
+def log_det_terms(omega: Array, rhos: Array, standardize: bool) -> tuple[Array, Array]:
+    """``log|A|`` as ``known + factor * shape``, for a factor that one exact value can fix.
+
+    ``known`` is the exact term in rho^2, and ``shape`` the higher terms of one eigenvalue.
+    """
+    n = len(omega)
+    shares, mean, largest, trace = np.empty(n), 0.0, 1.0 * standardize, 0.0
+    for i in range(n):
+        k = row_count(omega, i)
+        shares[i] = share(k, standardize)
+        mean, largest = mean + k * shares[i] / n, max(largest, k * shares[i])
+        for j in range(i):
+            if omega[i, j]:
+                trace += 2 * omega[j, i] * shares[i] * shares[j]
+    known, shape = np.empty(rhos.size), np.empty(rhos.size)
+    for g in range(rhos.size):
+        stable, x = abs(rhos[g]) * largest < 1, rhos[g] * mean
+        known[g] = -trace * rhos[g] ** 2 / 2 if stable else -np.inf
+        shape[g] = np.log1p(-x) + x + x * x / 2 if stable else 0.0
+    return known, shape
+
+
+@routine
 def inverse_transposed(omega: Array, rho: float, standardize: bool) -> Array:
     return np.ascontiguousarray(np.linalg.inv(spatial_filter(omega, rho, standardize)).T)
 

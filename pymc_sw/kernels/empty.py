@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes
-from pymc_sw.kernels.determinant import log_det
+from pymc_sw.kernels.determinant import log_det, log_det_terms
 from pymc_sw.kernels.draws import pick
 from pymc_sw.kernels.lattice import Lattice
 from pymc_sw.kernels.regression import draw_slopes, graph_pencil, marginal_in_rho, pencil_from
@@ -34,6 +34,7 @@ def compile_kernels(links: bool = True, replicas: bool = True) -> None:
     prior = LinkPrior(np.where(np.eye(2), -np.inf, 0.0), np.zeros(2), 0.0, False, False)
     graph_pencil(omega, like)
     log_det(omega, 0.0, True)
+    log_det_terms(omega, coefs, True)
     sweep_links(omega, 0.0, coefs, 1.0, 1.0, like, NO_SLOPES, prior, np.eye(2), 0, 0, rng)
     if replicas:
         ensemble = Ensemble(

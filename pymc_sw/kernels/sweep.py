@@ -44,8 +44,3 @@ def sweep_links(
     else:
         scan = scan_directed(omega, rho, heat * like.power, state, inverse, like, prior, passes, rng)
     return moves + scan[0], log_ratio + scan[1]
-
-
-def usual_rewirings(n: int) -> int:
-    """Two for each unit, up to a limit, because each accepted one updates the whole inverse."""
-    return min(2 * n, 150)

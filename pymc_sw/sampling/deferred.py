@@ -1,4 +1,4 @@
-"""Effects and fixed effects of a known or convex W, computed for many draws at once after sampling.
+"""Effects and fixed effects, computed for many draws at once after sampling.
 
 Recording them draw by draw would cost as much as the steps do, and PyMC 6 would compile them anew for
 each model, because it cannot cache a function that calls Python.
@@ -16,19 +16,19 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sw._typing import Array, Tensor
 from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
-from pymc_sw.distributions.operators import SparseW
+from pymc_sw.distributions.operators import Operator
 from pymc_sw.distributions.ops import Numeric
 
-#: The number of draws in a batch, times the number of observations.
+#: The number of draws in a batch, times the size of the data or of the largest variable.
 _ENTRIES = 2_000_000
 
 
 def deferred(model: pm.Model) -> list[Tensor]:
-    """The deterministics that call on a sparse W."""
+    """The deterministics that call on W."""
 
     def calls(variable: Tensor) -> bool:
         ops = (v.owner.op for v in ancestors([variable], model.basic_RVs) if v.owner)
-        return any(isinstance(op, Numeric) and isinstance(op.source, SparseW) for op in ops)
+        return any(isinstance(op, Numeric) and isinstance(op.source, Operator) for op in ops)
 
     return [variable for variable in model.deterministics if calls(variable)]
 
@@ -44,6 +44,7 @@ def add_deterministics(draws: xr.Dataset, model: pm.Model, variables: Sequence[T
     function = Function(graphs, list(grids.values()), INTERPRETED)
     flat = {name: draws[name].to_numpy().reshape(-1, *draws[name].shape[2:]) for name in function.names}
     size = max((np.size(extract_obs_data(value)) for value in data.values()), default=_ENTRIES)
+    size = max([size, *(values[0].size for values in flat.values())])
     total, batch = shape[0] * shape[1], max(_ENTRIES // size, 1)
     results: list[Array] = []
     for first in range(0, total, batch):

@@ -62,7 +62,7 @@ def sample(
         Runs each chain as a task, with the same draws as without.
     log_likelihood
         Whether to store each observation's log density given the others, which ``az.loo`` needs. By default
-        it is stored if it has at most five million values; ``sw.log_likelihood`` adds it later.
+        it is stored for up to 1,500 observations; ``sw.log_likelihood`` adds it later.
     """
     model = _as_model(model)
     kwargs = facts(model).get("sample_kwargs", {}) | kwargs

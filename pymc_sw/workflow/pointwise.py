@@ -17,7 +17,7 @@ from pymc_sw.distributions.likelihood import Form, Inputs
 from pymc_sw.sampling.storage import memory_limit, shape_of
 from pymc_sw.workflow.equations import Equations, has_equations
 
-_MOST_VALUES = 5_000_000
+_MOST_OBSERVATIONS, _MOST_VALUES = 1500, 20_000_000
 _DENSE_UNITS = 150
 
 
@@ -57,7 +57,11 @@ def is_cheap(result: Result, model: pm.Model) -> bool:
         return False
     posterior, size = groups(result)["posterior"], np.prod(shape_of(model.observed_RVs[0], model))
     complete = all(rv.name in posterior for rv in model.free_RVs)
-    return complete and posterior.sizes["chain"] * posterior.sizes["draw"] * size <= _MOST_VALUES
+    return (
+        complete
+        and size <= _MOST_OBSERVATIONS
+        and posterior.sizes["chain"] * posterior.sizes["draw"] * size <= _MOST_VALUES
+    )
 
 
 def _conditionals(y: Array, form: Form, given: Inputs, w: Array, time_lag: int) -> Array:
