@@ -1,6 +1,6 @@
 """Error and interval coverage of the three fits, and the distance of the variational ones from MCMC.
 
-python benchmarks/unrestricted_accuracy.py [replications]
+python benchmarks/unrestricted_accuracy.py [15|30] [replications]
 """
 
 import sys
@@ -52,11 +52,13 @@ def study(n, periods, prior, methods, count):
 
 if __name__ == "__main__":
     quiet()
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 10
-    rows = [row for prior in PRIORS for row in study(15, 40, prior, ("cavi", "advi", "mcmc"), count)]
-    show("n=15, sparse, rho=0.6; coverage of 95% intervals", rows)
-    rows = []
-    for periods in (80, 20):
-        rows += study(30, periods, "horseshoe", ("cavi", "advi"), count // 2)
-        rows += study(30, periods, "dirichlet_laplace", ("cavi",), count // 2)
-    show("n=30, sparse, rho=0.6", rows)
+    sizes = sys.argv[1:2] or ["15", "30"]
+    count = int(sys.argv[2]) if len(sys.argv) > 2 else 10
+    if "15" in sizes:
+        rows = [row for prior in PRIORS for row in study(15, 40, prior, ("cavi", "advi", "mcmc"), count)]
+        show("n=15, sparse, rho=0.6; coverage of 95% intervals", rows)
+    if "30" in sizes:
+        for periods in (80, 20):
+            rows = study(30, periods, "horseshoe", ("cavi", "advi"), count // 2)
+            rows += study(30, periods, "dirichlet_laplace", ("cavi",), count // 2)
+            show(f"n=30, T={periods}, sparse, rho=0.6", rows)
