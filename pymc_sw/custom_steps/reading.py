@@ -36,7 +36,7 @@ class Reading:
         self._known = set(self.values)
         #: Compiled functions that the model's steps share.
         self.shared: dict[Any, Any] = {}
-        spatial = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, SpatialRV)]
+        spatial = [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, SpatialRV)]
         self.likelihood = spatial[0] if len(spatial) == 1 else None
         self.graph, self.supported = None, False
         if self.likelihood is not None:

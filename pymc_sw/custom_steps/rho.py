@@ -110,7 +110,8 @@ class GriddyGibbs(_RhoStep):
             """The exact log density at one point, and a stand-in everywhere that agrees with it there."""
             exact = jacobian(state, rhos[at : at + 1])[0]
             factor = (exact - known[at]) / shape[at] if abs(shape[at]) > 1e-7 else 1.0
-            return logp[at] + exact, np.where(np.isfinite(known), logp + known + factor * shape, -np.inf)
+            stand_in = logp + known + factor * shape
+            return logp[at] + exact, np.where(np.isfinite(stand_in), stand_in, -np.inf)
 
         with np.errstate(invalid="ignore"):
             here, forward = approximate(current)

@@ -91,7 +91,7 @@ def link_rules(
             count += betaln(1 + k, b + n - 1 - k)
     if neighbor_weights is not None:
         weights = np.asarray(
-            [neighbor_weights(i) for i in k] if callable(neighbor_weights) else neighbor_weights
+            [neighbor_weights(i) for i in k] if callable(neighbor_weights) else neighbor_weights, dtype=float
         )
         if weights.shape != (n,) or not (np.isfinite(weights) & (weights >= 0)).all():
             raise ValueError(

@@ -18,7 +18,8 @@ from pymc_sw.results.finish import open_groups
 
 
 def _likelihoods(model: pm.Model) -> list[Any]:
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SpatialRV)]
+    """Without repeats: ``pm.sample_posterior_predictive`` can leave the variable in that list twice."""
+    return [rv for rv in dict.fromkeys(model.observed_RVs) if isinstance(rv.owner.op, SpatialRV)]
 
 
 def has_equations(model: pm.Model) -> bool:

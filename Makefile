@@ -1,0 +1,39 @@
+# Each target sets up what it needs in .venv, from Python 3.11 or later.
+PYTHON ?= python3
+# A second Python, so that the tests also run on the other PyMC generation: 3.11 has PyMC 5, later ones PyMC 6.
+OTHER_PYTHON ?= $(shell $(PYTHON) .ci/other_python.py)
+GENERATIONS := test-.venv $(if $(OTHER_PYTHON),test-.venv-other)
+
+.PHONY: demo test lint notebooks clean test-.venv test-.venv-other
+
+demo: .venv/installed
+	.venv/bin/python models/demo.py
+
+test:
+	@$(MAKE) --no-print-directory -j2 $(GENERATIONS)
+
+test-.venv test-.venv-other: test-%: %/tests-installed
+	OMP_NUM_THREADS=1 $*/bin/python -m pytest -q -o cache_dir=$*/pytest $(PYTEST_FLAGS) > $*/test.log 2>&1; \
+	status=$$?; cat $*/test.log; exit $$status
+
+lint: .venv/tests-installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+notebooks: .venv/tests-installed
+	cd notebooks && for notebook in *.ipynb; do PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter-execute --inplace $$notebook || exit 1; done
+
+# Installing includes compiling the kernels, which takes about a minute, once.
+.venv/installed .venv-other/installed: %/installed: pyproject.toml
+	$(if $(findstring other,$*),$(OTHER_PYTHON),$(PYTHON)) -m venv $*
+	$*/bin/python -m pip install --quiet --editable .
+	$*/bin/python -c "import pymc_sw.kernels.empty as kernels; kernels.compile_kernels()"
+	@touch $@
+
+.venv/tests-installed .venv-other/tests-installed: %/tests-installed: %/installed
+	$*/bin/python -m pip install --quiet --editable ".[test,lint]"
+	@touch $@
+
+clean:
+	rm -rf .venv .venv-other output
