@@ -2,8 +2,8 @@
 
 python benchmarks/unrestricted_speed.py
 
-If GHT2025_HS names a checkout of github.com/DBayesian/GHT2025_HS and Octave (with statistics) is installed, it is timed
-on the same data, for two of its 30 rows, and scaled to 30. Otherwise the stated baselines are used.
+If GHT2025_HS names a checkout of github.com/DBayesian/GHT2025_HS and Octave (with statistics) is installed,
+it is timed on two of the 30 rows of the same data, and scaled to 30. Otherwise the stated baselines are used.
 """
 
 import os

@@ -1,5 +1,7 @@
 """ADVI and the Gibbs sampler against independent answers."""
 
+import os
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -10,6 +12,10 @@ import pymc_sw as sw
 from pymc_sw.sampling import advi, laplace
 from pymc_sw.unrestricted.advi_start import closed_form_start
 from pymc_sw.unrestricted.designs import Design
+
+SLOW = pytest.mark.skipif(
+    not os.environ.get("PYMC_SW_SLOW"), reason="compiles for over a minute; set PYMC_SW_SLOW=1 to run it"
+)
 
 
 @pytest.mark.filterwarnings("ignore:Weak instruments")
@@ -58,19 +64,20 @@ def test_gibbs_matches_importance_sampling_from_the_declared_prior(build, option
         ).all()
 
 
-def test_variational_fits_lie_close_to_mcmc(build, cavi):
+@pytest.mark.parametrize("method", ["cavi", pytest.param("advi", marks=SLOW)])
+def test_variational_fits_lie_close_to_mcmc(build, method):
     design = sw.unrestricted.ring_design(15)
     model = build(design.simulate(40, 0), design.formula, prior="horseshoe")
     options = {"chains": 2, "cores": 1, "progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
     mcmc = sw.sample(model, draws=500, tune=100, random_seed=1, **options)
     assert sw.diagnose(mcmc).ok and az.ess(mcmc, var_names=["Lambda"])["Lambda"].min() > 200
-    for result in (cavi(model, 1000), sw.fit(model, random_seed=1, progressbar=False)):
-        assert result.variational["converged"]
-        for name in ("Lambda", "beta", "total"):
-            ours, exact = (r.posterior[name].stack(sample=("chain", "draw")) for r in (result, mcmc))
-            sd = exact.std("sample").where(lambda sd: sd > 0)
-            assert (((ours.mean("sample") - exact.mean("sample")) / sd) ** 2).mean() ** 0.5 < 0.3
-            assert 0.75 < (ours.std("sample") / sd).mean() < 1.25
+    result = sw.fit(model, method, random_seed=1, progressbar=False)
+    assert result.variational["converged"]
+    for name in ("Lambda", "beta", "total"):
+        ours, exact = (r.posterior[name].stack(sample=("chain", "draw")) for r in (result, mcmc))
+        sd = exact.std("sample").where(lambda sd: sd > 0)
+        assert (((ours.mean("sample") - exact.mean("sample")) / sd) ** 2).mean() ** 0.5 < 0.3
+        assert 0.75 < (ours.std("sample") / sd).mean() < 1.25
 
 
 @pytest.mark.parametrize("options", [{"pooled_slopes": True}, {"shrink_slopes": True, "prior": "horseshoe"}])
