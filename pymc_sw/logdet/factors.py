@@ -17,8 +17,8 @@ from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, finish_entry, zero_rows
 
 #: Values of x in one pass: half a row for L and half for U, at 8 bytes each.
 _LANES = ROW_BYTES // 16
-#: A graph whose breadth-first levels are wider than this has no small separators; ordering it is slow.
-_WIDEST_BAND = 4000
+#: A graph whose breadth-first levels are wider than these has no small separators; ordering it is slow.
+_WIDEST_BAND, _USUAL_BAND = 4000, 1000
 
 
 class Pattern:
@@ -55,7 +55,8 @@ class Pattern:
     def work(self) -> float:
         """Multiplications for one triangular factor."""
         banded = permute(self.graph, self.banded_order).tocoo()
-        if np.max(banded.row - banded.col, initial=0) > _WIDEST_BAND:
+        spans = np.abs(banded.row - banded.col)
+        if spans.max(initial=0) > _WIDEST_BAND and np.median(spans) > _USUAL_BAND:
             return np.inf
         return float(np.square(self._elimination[1], dtype=float).sum() / 2)
 

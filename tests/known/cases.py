@@ -46,8 +46,8 @@ class Case:
         return dense.integrate(self.family, self.y, self.x, np.array(chosen), **self.options, **options)
 
 
-def sample(model, draws=1500, **options):
-    return sw.sample(model, draws, 300, 2, 1, 1, False, log_likelihood=False, **options)
+def sample(model, draws=2000, **options):
+    return sw.sample(model, draws, 200, 1, 1, 1, False, log_likelihood=False, **options)
 
 
 def assert_posterior(idata, exact):

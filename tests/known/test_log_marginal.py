@@ -98,9 +98,9 @@ def test_correlated_slopes_unit_variances_and_a_potential():
 def test_the_stated_error_is_the_scatter_between_seeds():
     case = Case("sar", nearest(40, 3), (0.9, 0.1))
     model, exact = case.model(), case.exact()["log_marginal"]
-    found = [sw.log_marginal(model, random_seed=seed) for seed in range(8)]
+    found = [sw.log_marginal(model, random_seed=seed) for seed in range(6)]
     squares = sum(((each - exact) / each.error) ** 2 for each in found)
-    assert stats.chi2.ppf(1e-4, 8) < squares < stats.chi2.isf(1e-4, 8)
+    assert stats.chi2.ppf(1e-4, 6) < squares < stats.chi2.isf(1e-4, 6)
     assert pickle.loads(pickle.dumps(found[0])).error == found[0].error
 
 

@@ -79,12 +79,12 @@ def test_gamma_follows_its_prior_when_the_data_say_nothing():
     case, alpha = Case("sar", nearest(30, 1) * 3), np.array([0.4, 1.0, 3.0])
     with pytest.warns(UserWarning, match="gamma is not identified"):
         model = case.model(gamma=pm.Dirichlet.dist(alpha))
-    gamma = sample(model, 2500).posterior["gamma"].to_numpy()
+    gamma = sample(model).posterior["gamma"].to_numpy()
     for level in (0.02, 0.25, 0.5, 0.75, 0.98):
         assert_mean(gamma < stats.beta.ppf(level, alpha, alpha.sum() - alpha), level, f"quantile {level}")
 
 
-@pytest.mark.parametrize(("family", "count"), [("sem", 1), ("sdm", 2)])
+@pytest.mark.parametrize(("family", "count"), [("sem", 1), ("sar", 2)])
 def test_gradient_methods(family, count):
     """The gradient is that of the logp, NUTS finds the exact posterior, and ADVI lands near it."""
     case = Case(family, nearest(40, count), np.ones(count) / count, periods=3)
@@ -96,7 +96,7 @@ def test_gradient_methods(family, count):
     differences = [(density(point + h)[0] - density(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(size)]
     assert density(point)[1] == pytest.approx(np.array(differences), rel=1e-5, abs=1e-5)
 
-    idata = sample(model, 500, step=pm.NUTS(model=model, logp_dlogp_func=density))
+    idata = sample(model, 600, step=pm.NUTS(model=model, logp_dlogp_func=density))
     assert "tree_depth" in idata.sample_stats
     assert_posterior(idata, exact)
     fitted = sw.fit(model, random_seed=1, progressbar=False).posterior

@@ -74,7 +74,7 @@ def flat_priors(family):
 def test_columbus(family):
     data, w = sw.datasets.columbus(), sw.datasets.columbus_weights()
     model = getattr(sw, family)("CRIME ~ INC + HOVAL", data, w, priors=flat_priors(family))
-    posterior = sample(model, 2500).posterior
+    posterior = sample(model, 4000).posterior
     for name, (mean, sd) in COLUMBUS[family].items():
         draws = np.atleast_3d(posterior[name])[..., -len(mean) :]
         assert_mean(draws, mean, name)
