@@ -32,7 +32,5 @@ if __name__ == "__main__":
     step = [sw.BlockMetropolis([gamma], model=model), sw.ConjugateGibbs([beta], model=model)]
     idata = pm.sample(1000, tune=300, chains=2, cores=1, step=step, model=model, random_seed=1)
     sampled, error = float(idata.posterior["gamma"][..., 0].mean()), float(az.mcse(idata)["gamma"][0])
-    print(
-        f"Share of 'near': sampled {sampled:.4f} with a standard error of {error:.4f}; exact {exact_mean():.4f}"
-    )
+    print(f"Share of 'near': sampled {sampled:.4f}, standard error {error:.4f}; exact {exact_mean():.4f}")
     assert abs(sampled - exact_mean()) < 4 * error

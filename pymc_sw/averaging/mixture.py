@@ -69,7 +69,7 @@ def _free_variables(
     values = {name: np.repeat(value[None], total, axis=0) for name, value in reading.start.items()}
     gamma, stretch = np.zeros((total, size)), np.ones(total)
     for subset, (mask, part) in drawn.items():
-        gamma[np.ix_(mask, subset)], stretch[mask] = part.gamma, part.stretch
+        gamma[np.ix_(mask, np.array(subset))], stretch[mask] = part.gamma, part.stretch
         for j, at in enumerate(np.flatnonzero(mask)):
             point = reading.start | {name: value[j] for name, value in part.values.items()}
             for name, value in conditional.with_noise(

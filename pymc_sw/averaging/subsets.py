@@ -97,7 +97,7 @@ def average_models(
         if found[i].error > 1.5 * wanted[i]
     }
     found |= each(estimate, again, "Leading models")
-    for i in np.flatnonzero(_probabilities(found, optimism=3) > _NEGLIGIBLE):
+    for i in np.flatnonzero(_probabilities(found, optimism=3) > _NEGLIGIBLE).tolist():
         check_reliable(found[i].ess, f"the model of {listing(names[j] for j in subsets[i])}")
     checks = each(correction, _plan_checks(whole, subsets, found), "Log-determinants")
     found = _corrected(found, checks)

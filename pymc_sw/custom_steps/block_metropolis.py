@@ -44,7 +44,7 @@ class BlockMetropolis(SpatialStep):
     name = "block_metropolis"
     needs = "the one variable behind the gamma of a spatial likelihood with a ConvexW"
     _state_class = BlockState
-    stats_dtypes_shapes: ClassVar = {"gamma_acceptance": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"gamma_acceptance": (np.float64, [])}
 
     def __init__(self, vars: Any = None, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)

@@ -8,10 +8,11 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.basic import Alloc, Join, MakeVector
@@ -76,10 +77,16 @@ def is_exponential(graph: Tensor, value: Tensor, shape: tuple[int, ...], rate: f
     return True
 
 
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: Any, node: Any) -> list[Tensor]:
+    """An op that wraps a graph would be looped over a grid, where its contents can be vectorised."""
+    return clone_replace(node.op.inner_outputs, dict(zip(node.op.inner_inputs, node.inputs, strict=True)))
+
+
 def over_grid(graphs: Sequence[Tensor], *values: Tensor) -> tuple[Any, ...]:
     """The graphs for a first axis of candidates for each of ``values``, and then those longer inputs."""
     grids = {v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in values}
-    checks = in2out(local_check_parameter_to_ninf_switch)
+    checks = in2out(local_check_parameter_to_ninf_switch, _inline)
     plain = rewrite_graph(clone_replace(list(graphs)), include=(), custom_rewrite=checks)
     return vectorize_graph(plain, grids), *grids.values()
 

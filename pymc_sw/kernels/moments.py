@@ -23,7 +23,7 @@ class Moments:
         basis = [(like.own[c], c, one, one) for c in range(size)]
         basis += [
             (-(w @ like.lag[c]), c, i, one)
-            for c in np.flatnonzero(like.lagged)
+            for c in np.flatnonzero(like.lagged).tolist()
             for i, w in enumerate(matrices)
         ]
         filtered = basis if like.error else [(like.source, 0, one, one)]

@@ -110,7 +110,7 @@ class Candidates:
     def multipliers(self, rho: float, gamma: Array) -> Array:
         """tr(B)/n, tr(BW)/n, 1'B1/n and 1'BW1/n, or NaN where rho is not admitted."""
         rho, gamma = float(rho), self._weights(gamma)
-        used = np.count_nonzero(gamma)
+        used = int(np.count_nonzero(gamma))
         if 0 < used < gamma.size and not self._shares_tables(used):  # a draw from an average of models
             return self.subset(np.flatnonzero(gamma)).multipliers(rho, gamma[gamma != 0])
         evaluator = self._accurate if abs(rho) < self.bounds[1] else self._outside(rho)

@@ -45,7 +45,8 @@ class ModelAverage:
         """One row a model, likeliest first, with the posterior means of its rho and of its shares."""
         models = self._models
         names = models["matrix"].to_numpy()
-        columns = {"matrices": [tuple(names[row > 0].tolist()) for row in models["included"].to_numpy()]}
+        subsets = [tuple(names[row > 0].tolist()) for row in models["included"].to_numpy()]
+        columns: dict[str, Any] = {"matrices": subsets}
         columns |= {str(name): column.to_numpy() for name, column in models.items() if column.ndim == 1}
         shares = zip(names, models["gamma"].to_numpy().T, strict=True)
         return pd.DataFrame(columns | {f"gamma[{name}]": column for name, column in shares})

@@ -75,7 +75,7 @@ class Run:
                 name, n, kwargs["draws"], self.thin, standardize, kwargs.get("callback")
             )
         custom = any(kwargs.get(key) is not None for key in ("var_names", "callback", "trace"))
-        custom = custom or (kwargs.get("idata_kwargs") or {}).get("include_transformed")
+        custom = custom or "include_transformed" in (kwargs.get("idata_kwargs") or {})
         later = [] if custom else deferred(model)
         if later:
             kwargs["var_names"] = [v.name for v in model.unobserved_RVs if v not in later]

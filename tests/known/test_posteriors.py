@@ -17,7 +17,7 @@ from tests.stats import assert_mean
 def test_fixed_effects(family, fixed_effects, count):
     case = Case(family, nearest(10, count), np.ones(count) / count, periods=4, fixed_effects=fixed_effects)
     model, exact = case.model(), case.exact()
-    assert_posterior(sample(model), exact)
+    assert_posterior(sample(model, 1200), exact)
     assert_log_marginal(sw.log_marginal(model), exact["log_marginal"])
 
 
@@ -62,13 +62,13 @@ def test_block_metropolis(family, flat):
     case, alpha = Case(family, nearest(60, 3), (0.7, 0.3), rho=0.4), [2.0, 1.0, 0.5]
     model = case.model(flat, gamma=pm.Dirichlet.dist(alpha))
     assert sw.BlockMetropolis in map(type, sw.steps(model))
-    assert_posterior(sample(model), case.exact(flat=flat, alpha=alpha, orders=(40, 12)))
+    assert_posterior(sample(model, 1200), case.exact(flat=flat, alpha=alpha, orders=(40, 12)))
 
 
 def test_block_metropolis_leaves_a_share_near_zero():
     case = Case("sar", nearest(80, 2), (0.6, 0.4))
     start = {"gamma": np.array([1e-200, 1.0])}
-    idata = sample(case.model(), initvals=start, discard_tuned_samples=False)
+    idata = sample(case.model(), 1200, initvals=start, discard_tuned_samples=False)
     assert idata.warmup_posterior["gamma"][:, 20, 0].min() > 0.05
     assert "total" in idata.warmup_posterior
     assert_posterior(idata, case.exact(orders=(60, 24)))
