@@ -24,7 +24,7 @@ UNITS, PERIODS, DRAWS, BINS = 6, 10, 39, 5
 Q_EDGES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001])
 
 
-def replicate(family, replications, temperatures=1, compile_kwargs=None):
+def replicate(family, replications, temperatures=1):
     """The ranks of the truth, and each replication's link probabilities and true links."""
     durbin, error, has_rho = family in ("sdm", "sdem", "slx"), family in ("sem", "sdem"), family != "slx"
     rng, apart = np.random.default_rng(FAMILIES.index(family)), ~np.eye(UNITS, dtype=bool)
@@ -39,7 +39,7 @@ def replicate(family, replications, temperatures=1, compile_kwargs=None):
             sigma=pm.InverseGamma("sigma2", 4, 2) ** 0.5,
             observed=pm.Data("observed", x),
         )
-        step = sw.ReplicaExchange(temperatures=temperatures, sweeps=6, rng=rng, compile_kwargs=compile_kwargs)
+        step = sw.ReplicaExchange(temperatures=temperatures, sweeps=6, rng=rng)
     start, ranks, links = model.initial_point(), [], []
     for _ in range(replications):
         omega = (rng.random((UNITS, UNITS)) < rng.beta(1, (UNITS - 3) / 2, (UNITS, 1))) & apart

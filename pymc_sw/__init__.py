@@ -30,6 +30,7 @@ from pymc_sw.results.shock import shock
 from pymc_sw.sampling.mcmc import sample, steps
 from pymc_sw.sampling.variational import fit
 from pymc_sw.simulation import simulate
+from pymc_sw.study import replicate
 from pymc_sw.unrestricted.rolling import rolling
 from pymc_sw.unrestricted.two_stage import first_stage_model
 from pymc_sw.workflow.moran import moran
@@ -76,6 +77,7 @@ __all__ = [
     "plot_spillovers",
     "predict",
     "read_weights",
+    "replicate",
     "rolling",
     "sample",
     "sar",

@@ -49,6 +49,13 @@ def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
     return xr.DataTree.from_dict(dict(datasets)) if PYMC6 else az.InferenceData(**datasets)
 
 
+def repair(model: pm.Model) -> None:
+    """PyMC 5's ``sample_posterior_predictive`` lists each observed variable again, which breaks the logp."""
+    for position in reversed(range(len(model.observed_RVs))):
+        if model.observed_RVs[position] in model.observed_RVs[:position]:
+            del model.observed_RVs[position]
+
+
 def register_step(step: type) -> None:
     """Let ``pm.sample`` consider a step. PyMC 6 holds the list by reference, so append in place."""
     if step not in STEP_METHODS:

@@ -121,7 +121,7 @@ class Conditional:
         )
         standardize = getattr(form.operator, "standardize", False)
         switches = (form.error, standardize, form.time_effects, periods, periods * form.simultaneous)
-        return Likelihood(own, lag, lag.any((1, 2)), source, np.ones(n), *switches)
+        return Likelihood(own, lag, np.array(lag.any((1, 2))), source, np.ones(n), *switches)
 
     def _design(self, point: Point, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Each slope's column, as the change in the means when it alone goes from 0 to a power of two."""

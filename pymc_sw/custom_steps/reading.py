@@ -9,6 +9,7 @@ from pymc.distributions.continuous import FlatRV
 from pymc.distributions.transforms import log
 from pytensor.tensor.random.basic import GammaRV, InvGammaRV, MvNormalRV, NormalRV
 
+from pymc_sw._compat import repair
 from pymc_sw._typing import Point, Tensor
 from pymc_sw.custom_steps.graph_tools import has_fixed_design, is_exponential, parents
 from pymc_sw.distributions.adjacency import AdjacencyRV
@@ -36,8 +37,8 @@ class Reading:
         self._known = set(self.values)
         #: Compiled functions that the model's steps share.
         self.shared: dict[Any, Any] = {}
-        spatial = [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, SpatialRV)]
-        self.likelihood = spatial[0] if len(spatial) == 1 else None
+        spatial = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, SpatialRV)]
+        self.likelihood: Tensor = spatial[0] if len(spatial) == 1 else None
         self.graph, self.supported = None, False
         if self.likelihood is not None:
             op = self.likelihood.owner.op
@@ -186,6 +187,7 @@ _latest: list[tuple[Any, Reading]] = []
 def read(model: pm.Model) -> Reading:
     """The reading of a model, kept until another is read or this one changes."""
     model = model.root
+    repair(model)
     key = (model, *model.basic_RVs, *model.potentials, *map(id, model.rvs_to_transforms.values()))
     for known, reading in _latest[:]:
         if len(known) == len(key) and all(

@@ -32,7 +32,7 @@ class _RhoStep(SpatialStep):
 
     _state_class = RhoState
     needs = "the one scalar behind the rho of a spatial likelihood whose W is given or an Adjacency"
-    stats_dtypes_shapes: ClassVar = {"rho_moved": (np.bool_, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"rho_moved": (np.bool_, [])}
 
     def __init__(self, vars: Any = None, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)

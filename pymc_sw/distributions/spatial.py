@@ -77,7 +77,7 @@ class _Spatial(Distribution):
         if fixed_effects and shape is not None and len(shape) < 2:
             raise ValueError("fixed_effects needs a panel: y must have the axes (time, unit).")
 
-        core = (n or w.shape[0],)
+        core: tuple[Any, ...] = (n or w.shape[0],)
         if fixed_effects:
             core = (shape[-2] if shape else pt.as_tensor(mu).shape[-2], *core)
         given = {"mu": mu, "lagged_mu": lagged_mu, "lagged_y": lagged_y, "absorbed": absorbed}

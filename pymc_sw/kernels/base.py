@@ -59,7 +59,7 @@ class LinkPrior(NamedTuple):
     """``log p(omega) = sum(omega * log_odds) + sum(count[row sums])``, up to a constant."""
 
     log_odds: Array  # (unit, neighbor): infinite where a link is fixed
-    count: Array
+    count: Array  # type: ignore[assignment]
     pooled: float  # b of a symmetric graph's shared Beta(1, b) link probability; 0 for none
     symmetric: bool
     identified: bool

@@ -150,7 +150,7 @@ def rewire(
             square, sums, load, current, edges = new_square, new_sums, new_load, proposed, new_edges
             moves, log_ratio = moves + 1, log_ratio + change
             for p in range(changed * (like.power > 0)):
-                replace_row(inverse, units[p], rows[p], np.int64(0), n)
+                replace_row(inverse, units[p], rows[p], 0, n)
         else:
             toggle(omega, move, prior.symmetric)
             _refresh(omega, rho, like, units[:touched], changed, u, e)

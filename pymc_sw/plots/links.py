@@ -1,7 +1,7 @@
 """The matrix of link probabilities."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,12 @@ from pymc_sw.plots.axes import as_typed, axes, rows_for
 from pymc_sw.results.links import links
 
 _MOST_TICKS = 90
-Order = str | Sequence[Any] | Mapping[Any, Any] | pd.Series | Callable[[Any], Any] | None
+Order: TypeAlias = str | Sequence[Any] | Mapping[Any, Any] | pd.Series | Callable[[Any], Any] | None
 
 
 def plot_links(
     idata: Result,
-    order: Order = None,
+    order: Order: TypeAlias = None,
     *,
     bands: tuple[float, float] | None = (0.5, 0.75),
     ax: Axes | None = None,
@@ -53,7 +53,7 @@ def plot_links(
     ax.figure.colorbar(image, ax=ax, label="Posterior link probability", shrink=0.45, spacing="proportional")
     ax.plot([-0.5, n - 0.5], [-0.5, n - 0.5], color="0.85", linewidth=0.6)
     ticks = np.arange(0, n, -(-n // _MOST_TICKS))
-    text = as_typed(probability.index[ticks]) | {"fontsize": 9 if n <= 30 else 7}
+    text: dict[str, Any] = as_typed(probability.index[ticks]) | {"fontsize": 9 if n <= 30 else 7}
     ax.set_xticks(ticks, rotation=90 * (max(map(len, text["labels"])) > 1), **text)
     ax.set_yticks(ticks, **text)
     ax.tick_params(length=2)

@@ -49,7 +49,10 @@ def plot_network(
     shown = p > threshold
     for i, j in np.argwhere(shown & ~np.tril(shown.T)):
         mutual, strength = shown[j, i], (p[i, j] - threshold) / (1 - threshold)
-        style = {"arrowstyle": "-" if mutual else "-|>", "color": _MUTUAL if mutual else _ONE_WAY}
+        style: dict[str, Any] = {
+            "arrowstyle": "-" if mutual else "-|>",
+            "color": _MUTUAL if mutual else _ONE_WAY,
+        }
         ax.add_patch(
             FancyArrowPatch(
                 points[j],
@@ -63,7 +66,7 @@ def plot_network(
                 **style,
             )
         )
-    ax.scatter(*points.T, s=12, color="0.2", zorder=3)
+    ax.scatter(points[:, 0], points[:, 1], s=12, color="0.2", zorder=3)
     if labels is not False:
         for unit, point in zip(probability.index, points, strict=True):
             text = str(unit if labels is True else labels.get(unit, ""))

@@ -125,6 +125,10 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
         report.cautions.append(
             f"NUTS had {divergences} divergences. Raise target_accept, or reparameterise the priors."
         )
+    if "variational" in found:
+        report.method = "These are independent draws from a variational approximation, so R-hat says nothing of its accuracy."
+        if not found["variational"]["converged"]:
+            report.problems.append("The variational fit has not converged. Check the answer with sw.sample.")
     if "gamma" in posterior and not _away_from_zero(posterior):
         report.cautions.append(
             "gamma is not identified: rho (and any theta) is near 0, so W hardly enters the model and the "
@@ -161,7 +165,9 @@ def parameter_draws(posterior: xr.Dataset) -> dict[str, Array]:
             label = ", ".join(
                 str(values[dim].to_numpy()[i]) for dim, i in zip(values.dims[2:], at, strict=True)
             )
-            series[f"{name}[{label}]" if shape else str(name)] = array[(..., *at)]
+            series[f"{name}[{label}]" if shape else str(name)] = array.reshape(*array.shape[:2], size)[
+                ..., flat
+            ]
     return series
 
 

@@ -1,5 +1,7 @@
 """Direct, indirect and total effects."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -48,7 +50,7 @@ def effects_by_name(posterior: xr.Dataset, operator: Operator, w: Array, lags_y:
     """Each draw's effects, for a model that follows the library's names. ``w`` is (chain, draw, ...)."""
     beta, theta = slopes_by_name(posterior)
     shape = beta.shape[:2]
-    rho = posterior["rho"].to_numpy() if lags_y and "rho" in posterior else np.zeros(shape)
+    rho: Any = posterior["rho"].to_numpy() if lags_y and "rho" in posterior else np.zeros(shape)
     if lags_y and "rho" not in posterior and "theta" not in posterior:
         raise ValueError("Effects need the spatial parameter in the posterior under the name 'rho'.")
     factors = np.reshape([operator.multipliers(rho[at], w[at]) for at in np.ndindex(shape)], (*shape, 4, 1))

@@ -60,7 +60,7 @@ def shock(
     changes = np.empty((1, len(chosen), len(units)))
     for row, at in enumerate(chosen):
         first = beta[at] * impulse + theta[at] * operator.lag(w[at], impulse)
-        changes[0, row] = operator.solve(rho[at], w[at], first) if rho[at] else first
+        changes[0, row] = operator.solve(float(rho[at]), w[at], first) if rho[at] else first
     return summarize(xr.DataArray(changes, {"unit": units}, ("chain", "draw", "unit")), prob)
 
 

@@ -62,7 +62,7 @@ class _Size(NamedTuple):
 
     def sweeps(self, rungs: int) -> int:
         """How many fit in the budget for one draw, which grows with n up to 0.12 s."""
-        budget = min(0.04 * (self.n / 27) ** 2, 0.04 * self.n / 27, 0.12)
+        budget = min(0.03 * (self.n / 27) ** 2, 0.03 * self.n / 27, 0.12)
         return max(1, round(budget / self.seconds / len(schedule(rungs))))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_sw._compat import repair
 from pymc_sw._context import facts
 from pymc_sw._typing import Array, Result
 from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
@@ -18,8 +19,8 @@ from pymc_sw.results.finish import open_groups
 
 
 def _likelihoods(model: pm.Model) -> list[Any]:
-    """Without repeats: ``pm.sample_posterior_predictive`` can leave the variable in that list twice."""
-    return [rv for rv in dict.fromkeys(model.observed_RVs) if isinstance(rv.owner.op, SpatialRV)]
+    repair(model)
+    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SpatialRV)]
 
 
 def has_equations(model: pm.Model) -> bool:
@@ -36,7 +37,8 @@ class Equations:
                 "This needs the model that was fitted: one from sw.sar and its kin, or one with a single "
                 "observed SpatialLag or SpatialError."
             )
-        self.posterior, self.panel = _draws(result, draws), facts(model).get("panel")
+        self.posterior = _draws(result, draws)
+        self.panel: Any = facts(model).get("panel")
         #: By how many periods W y lags behind y.
         self.time_lag: int = self.panel.skip if self.panel else 0
         self._function: Function | None = None

@@ -43,7 +43,7 @@ def moran(
                 form.residual(y, given._replace(mu=given.mu + given.absorbed), form.operator.lag)
                 / given.sigma
             )
-            values[(..., *at)] = _statistic(e, w), _statistic(rng.standard_normal(y.shape), w)
+            values[:, at[0], at[1]] = _statistic(e, w), _statistic(rng.standard_normal(y.shape), w)
     if np.isnan(values).all():
         raise ValueError("The model has no links to measure dependence along. Pass W=.")
     observed, replicated = (equations.labelled(part) for part in values)

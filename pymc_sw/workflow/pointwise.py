@@ -55,7 +55,7 @@ def is_cheap(result: Result, model: pm.Model) -> bool:
     """Is the log-likelihood small enough to store unasked, and is everything there that it needs?"""
     if not has_equations(model) or len(model.observed_RVs) != 1:
         return False
-    posterior, size = groups(result)["posterior"], np.prod(shape_of(model.observed_RVs[0], model))
+    posterior, size = groups(result)["posterior"], int(np.prod(shape_of(model.observed_RVs[0], model)))
     complete = all(rv.name in posterior for rv in model.free_RVs)
     return (
         complete

@@ -7,12 +7,12 @@ from scipy.spatial.distance import cdist
 import pymc_sw as sw
 from benchmarks import links_calibration as calibration
 from benchmarks.links_recovery import scores
-from tests.links.models import INTERPRETED, QUIET
+from tests.links.models import QUIET
 
 
 @pytest.mark.parametrize("family", calibration.FAMILIES)
 def test_ranks_are_uniform_and_links_calibrated(family):
-    ranks, links = calibration.replicate(family, 50, compile_kwargs=INTERPRETED)
+    ranks, links = calibration.replicate(family, 50)
     assert (calibration.uniformity(ranks) > 1e-4).all()
     table = calibration.link_calibration(links)
     # With 39 draws q is itself noisy, which pulls a band's share towards the middle by up to 1 / 39.

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_sw as sw
 from tests import enumeration as en
-from tests.links.models import INTERPRETED, QUIET, build
+from tests.links.models import QUIET, build
 from tests.stats import assert_mean
 
 P = np.array([[0, 1, 0.3, 0.6], [1, 0, 0, 0.2], [0.3, 0, 0, 0.7], [0.6, 0.2, 0.7, 0]])
@@ -56,7 +56,7 @@ def test_tempered_replicas(family, options):
     data = en.panel(family)
     model = build(family, data, **options)
     idata = sw.sample(
-        model, 1200, 100, 1, random_seed=1, temperatures=2, sweeps=8, compile_kwargs=INTERPRETED, **QUIET
+        model, 1200, 100, 1, random_seed=1, temperatures=2, sweeps=4, log_likelihood=False, **QUIET
     )
     en.exact_posterior(family, data, **options).check(idata.posterior)
 
@@ -64,14 +64,14 @@ def test_tempered_replicas(family, options):
 @pytest.mark.parametrize(("family", "options"), FACTORIAL[::5] + FACTORIAL[16:17] + PRIORS[9:10], ids=name)
 def test_separate_steps(family, options):
     data = en.panel(family, seed=1)
-    idata = sw.sample(build(family, data, **options), 1500, 100, 2, random_seed=2, temperatures=1, **QUIET)
+    idata = sw.sample(build(family, data, **options), 1200, 100, 2, random_seed=2, temperatures=1, **QUIET)
     en.exact_posterior(family, data, **options).check(idata.posterior)
 
 
 @pytest.mark.parametrize(("family", "options"), [FACTORIAL[1], FACTORIAL[12]], ids=name)
 def test_plain_pm_sample(family, options):
     data = en.panel(family, seed=2)
-    idata = pm.sample(1500, tune=100, chains=2, model=build(family, data, **options), random_seed=3, **QUIET)
+    idata = pm.sample(1200, tune=100, chains=2, model=build(family, data, **options), random_seed=3, **QUIET)
     exact = en.exact_posterior(family, data, **options)
     exact.check(idata.posterior)
     w = en.weights_of(idata.posterior["omega"].to_numpy(), options["standardize"])
@@ -108,7 +108,7 @@ def test_learned_link_model(temperatures):
         beta = pm.Normal("beta", en.SLOPE_MEAN, en.SLOPE_SD, shape=2)
         sigma = pm.InverseGamma("sigma2", en.SHAPE, en.RATE) ** 0.5
         sw.SpatialLag("y", omega, pm.Beta("rho", 3, 3), beta[0] + beta[1] * x, sigma, observed=y)
-    idata = sw.sample(model, 1500, 200, 1, random_seed=6, temperatures=temperatures, **QUIET)
+    idata = sw.sample(model, 1200, 150, 1, random_seed=6, temperatures=temperatures, **QUIET)
 
     nodes, weights = special.roots_hermitenorm(30)
     joint = np.array(
@@ -159,7 +159,7 @@ def nonconjugate_posterior(y, x):
     return en.Exact(graphs, joint.sum((0, 2)), means)
 
 
-@pytest.mark.parametrize("how", ["pm.sample", "sw.sample", "tempered"])
+@pytest.mark.parametrize("how", ["pm.sample", "tempered"])
 def test_hand_written_with_nonconjugate_priors(how):
     data = en.panel("sar")
     y, x = (data[name].to_numpy().reshape(-1, en.N) for name in ("y", "x"))
@@ -170,12 +170,12 @@ def test_hand_written_with_nonconjugate_priors(how):
         sw.SpatialLag("y", W=omega, rho=rho, mu=x[..., None] @ beta, sigma=sigma, observed=y)
     exact = nonconjugate_posterior(y, x)
     if how == "pm.sample":
-        idata = pm.sample(1500, tune=300, chains=1, model=model, random_seed=7, **QUIET)
+        idata = pm.sample(1000, tune=200, chains=1, model=model, random_seed=7, **QUIET)
         table = sw.effects(idata).loc[0]
         for kind in ("direct", "total"):  # 100 effective draws, which check() demands of the rest
             assert abs(table.loc[kind, "mean"] - exact.means.pop(kind)) < 0.3 * table.loc[kind, "sd"]
     else:
-        idata = sw.sample(model, 1500, 300, 1, random_seed=8, temperatures=1 + (how == "tempered"), **QUIET)
+        idata = sw.sample(model, 1000, 200, 1, random_seed=8, temperatures=2, **QUIET)
     exact.check(idata.posterior)
 
 

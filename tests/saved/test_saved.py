@@ -1,0 +1,52 @@
+"""Results saved by any version, on either PyMC generation, open whole and read the same."""
+
+import json
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pytest
+import xarray as xr
+
+import pymc_sw as sw
+from pymc_sw._compat import groups
+from pymc_sw.results.finish import FORMAT, stamp
+from tests.saved.make import KINDS, fit, readings
+
+FOLDER = Path(__file__).parent
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def assert_reads_as(result, expected):
+    found = readings(result)
+    for ours, theirs in zip(found.pop("numbers"), expected.pop("numbers"), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+    assert found == expected
+
+
+def test_there_is_a_file_of_each_kind_from_both_generations():
+    assert all((FOLDER / f"format{FORMAT}-pymc{g}-{kind}.nc").exists() for g in (5, 6) for kind in KINDS)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
+def test_a_stored_file_opens(path):
+    result = az.from_netcdf(str(path))
+    assert_reads_as(result, json.loads(path.with_suffix(".json").read_text()))
+    assert result.posterior.attrs["pymc_sw_format"] == int(path.stem.split("-")[0].removeprefix("format"))
+
+
+@pytest.mark.parametrize("kind", ["unknown", "convex", "unrestricted"])
+def test_a_new_result_survives_saving(kind, tmp_path):
+    result = fit(kind)
+    result.to_netcdf(str(tmp_path / "result.nc"))
+    again = az.from_netcdf(str(tmp_path / "result.nc"))
+    assert_reads_as(again, readings(result))
+    xr.testing.assert_equal(groups(again)["posterior"], groups(result)["posterior"])
+    assert again.attrs["pymc_sw_version"] == again.posterior.attrs["pymc_sw_version"] == sw.__version__
+
+
+def test_a_later_format_is_refused():
+    result = az.from_netcdf(str(next(FOLDER.glob("*.nc"))))
+    stamp(result, pymc_sw_format=FORMAT + 1)
+    with pytest.raises(ValueError, match="Upgrade pymc_sw"):
+        sw.effects(result)

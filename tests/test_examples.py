@@ -1,0 +1,127 @@
+"""The scripts, the notebooks and the code in the README and the manual all run, with shortened fits."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_sw as sw
+from tests.links.models import INTERPRETED
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()
+]
+#: These have a ``main`` and their own tests.
+ANALYSES = ("demo", "lucas_house_design")
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def paths(pattern):
+    return pytest.mark.parametrize(
+        "path", [p for p in sorted(ROOT.glob(pattern)) if p.stem not in ANALYSES], ids=lambda p: p.stem
+    )
+
+
+@pytest.fixture
+def short(monkeypatch, tmp_path):
+    """Cuts fits to a few draws and Lucas County to a corner, and lists the results."""
+    results, sample, fit, houses = [], sw.sample, sw.fit, sw.datasets.lucas_houses
+
+    def short_sample(model=None, *arguments, **options):
+        tempered = options.get("temperatures", "auto") not in ("auto", 1)
+        options |= {
+            "draws": 12,
+            "tune": 4,
+            "chains": 2,
+            "cores": 1,
+            "progressbar": False,
+            "compile_kwargs": INTERPRETED,
+        }
+        options |= {"temperatures": 2, "sweeps": 1} if tempered else {"temperatures": 1, "sweeps": None}
+        if "Lambda" in model.named_vars or "Pi" in model.named_vars:
+            options["max_treedepth"] = 2
+        results.append(sample(model, **options))
+        return results[-1]
+
+    def short_fit(model, *arguments, **options):
+        results.append(fit(model, *arguments, **{"draws": 50} | options))
+        return results[-1]
+
+    monkeypatch.setattr(sw, "sample", short_sample)
+    monkeypatch.setattr(sw, "fit", short_fit)
+    monkeypatch.setattr(sw.datasets, "lucas_houses", lambda: houses().iloc[5000:5300])
+    monkeypatch.chdir(tmp_path)
+    yield results
+    plt.close("all")
+
+
+@paths("models/*.py")
+def test_a_hand_written_model_runs_and_equals_its_builder(path, short):
+    script = runpy.run_path(str(path), run_name="__main__")
+    model, built = script["model"], script["built"]
+    assert short
+    logps = [m.compile_fn(m.logp(), **INTERPRETED) for m in (model, built)]
+    rng, start = np.random.default_rng(0), built.initial_point()
+    for _ in range(2):
+        point = {k: v + 0.2 * rng.normal(size=v.shape) if v.dtype == float else v for k, v in start.items()}
+        if "omega" in point:
+            point["omega"] = pm.draw(model["omega"], random_seed=rng, **INTERPRETED)
+        own = {value.name: point[value.name] for value in model.value_vars}
+        noise = sum(
+            stats.norm.logpdf(v).sum() for k, v in point.items() if k.endswith("_effect_z") and k not in own
+        )
+        assert np.isfinite(logps[0](own))
+        np.testing.assert_allclose(logps[0](own) + noise, logps[1](point), rtol=1e-7)
+
+
+@paths("custom_steps/*.py")
+def test_a_step_script_meets_its_exact_answer(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert "exact" in capsys.readouterr().out.lower()
+
+
+def test_the_demo(short, capsys):
+    runpy.run_path(str(ROOT / "models" / "demo.py"), run_name="__main__")
+    assert re.search(r"\d+ of the \d+ links above 0.75 are real borders", capsys.readouterr().out)
+    assert Path("output/us_links.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda p: p.stem)
+def test_the_code_on_a_page_runs(path, short):
+    blocks, namespace = re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL), {}
+    for block in blocks:
+        exec(compile(block, path.name, "exec"), namespace)
+    assert namespace["sw"] is sw
+
+
+@paths("notebooks/*.ipynb")
+def test_a_notebook_runs_and_is_stored_with_its_outputs(path, short, request):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert all(cell["execution_count"] for cell in cells) and any(
+        "image/png" in o.get("data", {}) for o in outputs
+    )
+    assert all(output["output_type"] != "error" for output in outputs)
+    sources, namespace = ["".join(cell["source"]) for cell in cells], {}
+    if any("PYMC_SW_DATA" in source for source in sources):
+        request.getfixturevalue("data_folder")
+    for source in sources:
+        exec(compile(source, path.name, "exec"), namespace)
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    listed = set(re.findall(r"`sw\.(\w+)", (ROOT / "docs" / "reference.md").read_text()))
+    assert listed == set(sw.__all__) - {"__version__"}
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
