@@ -11,9 +11,9 @@ from pymc_sw._compat import ChainStep
 from pymc_sw._guards import deferred_interrupt, one_blas_thread
 from pymc_sw._typing import Point, Tensor
 from pymc_sw.custom_steps.conditional import Conditional, conditional_of
+from pymc_sw.custom_steps.loading import load_kernels
 from pymc_sw.custom_steps.reading import Reading, read, reading_of
 from pymc_sw.distributions.operators import SparseW
-from pymc_sw.kernels.empty import compile_kernels
 
 
 class SpatialStep(ChainStep):
@@ -49,7 +49,7 @@ class SpatialStep(ChainStep):
         if self.reading.supported:
             self.conditional = self.choose_conditional()
             operator = self.reading.form.operator
-            compile_kernels(links=not isinstance(operator, SparseW), replicas=False)
+            load_kernels(links=not isinstance(operator, SparseW), replicas=False)
             if isinstance(operator, SparseW) and self.reading.form.simultaneous:
                 operator.candidates.prepare()
 

@@ -20,7 +20,11 @@ from pymc_sw.kernels.sweep import sweep_links
 
 _log = logging.getLogger("pymc")
 _REWIRINGS = 24
-LINK_STATS = {"link_moves": (np.int64, []), "standardized": (np.bool_, []), "lags_y": (np.bool_, [])}
+LINK_STATS: dict[str, Any] = {
+    "link_moves": (np.int64, []),
+    "standardized": (np.bool_, []),
+    "lags_y": (np.bool_, []),
+}
 
 
 def describe_w(reading: Reading) -> dict[str, bool]:
@@ -44,7 +48,7 @@ class BinaryGibbs(SpatialStep):
 
     name = "binary_gibbs"
     needs = "an Adjacency variable that holds one graph"
-    stats_dtypes_shapes: ClassVar = LINK_STATS
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = LINK_STATS
 
     def __init__(self, vars: Any = None, *, collapse: bool = True, **kwargs: Any) -> None:
         self.collapse, self._checked = collapse, False

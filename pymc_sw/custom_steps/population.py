@@ -11,8 +11,8 @@ from pymc.model.core import ValueGradFunction
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.binary_gibbs import check_start
 from pymc_sw.custom_steps.conditional import Conditional
+from pymc_sw.custom_steps.loading import load_kernels
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.kernels.empty import compile_kernels
 from pymc_sw.kernels.lattice import Lattice
 from pymc_sw.kernels.replicas import Ensemble, run_replicas, schedule, stack_inputs
 
@@ -61,7 +61,7 @@ class Engine:
         reading = conditional.reading
         self.conditional, self.reading = conditional, reading
         self.name = reading.inputs.w.name
-        compile_kernels()
+        load_kernels(links=True, replicas=True)
         found = {"rho": reading.rho, "sigma": reading.driver("sigma")}
         scalars = {key: v for key, v in found.items() if v is not None and v.ndim == 0}
         if reading.inputs.sigma.type.shape != (1,):
@@ -163,7 +163,8 @@ class Engine:
             ensemble,
             population.ladder,
             schedule(len(points)),
-            *lattices.values(),
+            lattices["rho"],
+            lattices["sigma"],
             *inputs,
             *work,
             population.rejections,

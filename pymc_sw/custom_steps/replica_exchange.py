@@ -52,7 +52,7 @@ class ReplicaExchange(SpatialStep):
         "no other discrete variable"
     )
     _state_class = ReplicaState
-    stats_dtypes_shapes: ClassVar = {
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "round_trips": (np.int64, []),
         **LINK_STATS,
         "diverging": (np.bool_, []),

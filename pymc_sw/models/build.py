@@ -93,7 +93,7 @@ def assemble(design: Design, operator: Operator, kind: UnknownW | list[str]) -> 
         theta = variable("theta", pm.Normal.dist(0, sd[columns]), "lagged") if columns else None
         sigma = pt.sqrt(variable("sigma2", default_variance(variance)))
         if isinstance(kind, UnknownW):
-            w, largest = declare_links(kind, panel, priors)
+            w, largest = declare_links(kind, panel, priors, family.has_rho)
             bounds = (0.0, 1 / largest)
         else:
             assert isinstance(operator, SparseW)

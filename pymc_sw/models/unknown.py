@@ -63,7 +63,9 @@ class UnknownW:
         return [] if self.distance is None else ["link_intercept", "distance_slope"]
 
 
-def declare_links(kind: UnknownW, panel: Panel, priors: Mapping[str, Any]) -> tuple[Tensor, int]:
+def declare_links(
+    kind: UnknownW, panel: Panel, priors: Mapping[str, Any], has_rho: bool
+) -> tuple[Tensor, int]:
     """Add ``omega`` to the current model. Returns it, and the largest sum that a row of W can have."""
     n = len(panel.units)
     check_size(n)
@@ -90,7 +92,13 @@ def declare_links(kind: UnknownW, panel: Panel, priors: Mapping[str, Any]) -> tu
     rules = omega.owner.op.rules
     if kind.distance is not None:
         feasible_graph(log_odds, rules, panel.units)
-    return omega, 1 if kind.standardize else rules.most_neighbors(log_odds)
+    largest = 1 if kind.standardize else rules.most_neighbors(log_odds)
+    if largest > 10 and kind.max_neighbors is None and has_rho and "rho" not in priors:
+        warn(
+            f"Without standardisation a unit may have {largest} neighbours, so rho is kept below 1/{largest} "
+            "for I - rho W to be invertible. Set max_neighbors to let it be larger."
+        )
+    return omega, largest
 
 
 def _distance_log_odds(kind: UnknownW, panel: Panel, priors: Mapping[str, Any]) -> Tensor:

@@ -21,7 +21,7 @@ Order: TypeAlias = str | Sequence[Any] | Mapping[Any, Any] | pd.Series | Callabl
 
 def plot_links(
     idata: Result,
-    order: Order: TypeAlias = None,
+    order: Order = None,
     *,
     bands: tuple[float, float] | None = (0.5, 0.75),
     ax: Axes | None = None,

@@ -126,7 +126,7 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
             f"NUTS had {divergences} divergences. Raise target_accept, or reparameterise the priors."
         )
     if "variational" in found:
-        report.method = "These are independent draws from a variational approximation, so R-hat says nothing of its accuracy."
+        report.method = "These draws come from a variational fit, so R-hat says nothing of its accuracy."
         if not found["variational"]["converged"]:
             report.problems.append("The variational fit has not converged. Check the answer with sw.sample.")
     if "gamma" in posterior and not _away_from_zero(posterior):

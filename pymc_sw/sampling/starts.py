@@ -13,6 +13,7 @@ from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import random_graph
 
 _JITTER = 1.5
+_TRIES = 20
 
 
 def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.random.Generator) -> list[Point]:
@@ -28,12 +29,11 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
         raise ValueError(f"initvals has {len(given)} entries, but there are {chains} chains.")
     graphs = [value for value in reading.values if isinstance(reading.op(value), AdjacencyRV)]
     log_odds = {value: Function(reading.parameters(value), reading.values, INTERPRETED) for value in graphs}
-    starts = []
-    for overrides in given:
-        point = dict(
-            make_initial_point_fn(model=model, overrides=overrides)(0) if overrides else reading.start
-        )
-        named = {getattr(key, "name", key) for key in overrides or ()}
+    # Only a potential can forbid what the variables' own priors allow.
+    allowed = Function([reading.terms[factor][0] for factor in model.potentials], reading.values, INTERPRETED)
+
+    def disperse(centre: Point, named: set[str]) -> Point:
+        point = dict(centre)
         for value in reading.values:
             rv = model.values_to_rvs[value]
             if named & {rv.name, value.name} or model.rvs_to_initial_values.get(rv) is not None:
@@ -43,5 +43,13 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
             elif reading.transform(value) is not None and value.dtype == "float64":
                 jitter = rng.uniform(-_JITTER, _JITTER, point[value.name].shape)
                 point[value.name] = np.asarray(point[value.name] + jitter)
-        starts.append(point)
+        return point
+
+    starts = []
+    for overrides in given:
+        centre = make_initial_point_fn(model=model, overrides=overrides)(0) if overrides else reading.start
+        tries = (
+            disperse(centre, {getattr(key, "name", key) for key in overrides or ()}) for _ in range(_TRIES)
+        )
+        starts.append(next((point for point in tries if np.isfinite(allowed(point)).all()), dict(centre)))
     return starts

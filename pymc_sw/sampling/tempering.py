@@ -146,7 +146,7 @@ def _run(
     stride, rho = max(4, kept // 100), engine.reading.rho
     traces, means = [], []
     for pilot in pilots:
-        pilot.ladder, trace, total = np.array([heat]), [], 0.0
+        pilot.ladder, trace, total = np.array([heat]), [], np.zeros(())
         for draw in range(-tune // stride, kept // stride):
             with deferred_interrupt(), one_blas_thread():
                 fit = engine.advance(pilot, stride, True, rng)["fit"]

@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 
 import pymc_sw as sw
+from pymc_sw.custom_steps.reading import read
+from pymc_sw.sampling.starts import dispersed_starts
 from tests.links.models import INTERPRETED, QUIET, small_model
 from tests.stats import monte_carlo_error
 
@@ -184,6 +186,19 @@ def test_hand_written_models_are_checked_too():
         sw.SpatialLag("y", omega, pm.Normal("rho"), observed=y)
         with pytest.raises(ValueError, match="rho is unbounded"):
             pm.sample(progressbar=False)
+
+
+def test_a_narrow_default_for_rho_is_announced():
+    with pytest.warns(UserWarning, match="below 1/11.*max_neighbors"):
+        small_model(n=12, W=sw.UnknownW(standardize=False))
+
+
+def test_starts_avoid_what_a_potential_forbids():
+    model = small_model()
+    with model:
+        pm.Potential("cap", pm.math.switch(model["omega"].sum() > 20, -np.inf, 0))
+    starts = dispersed_starts(read(model), 4, None, np.random.default_rng(0))
+    assert all(start["omega"].sum() <= 20 for start in starts)
 
 
 def test_data_that_say_nothing_get_a_warning():
