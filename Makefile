@@ -4,6 +4,12 @@ PYTHON ?= python3
 OTHER_PYTHON ?= $(shell $(PYTHON) .ci/other_python.py)
 GENERATIONS := test-.venv $(if $(OTHER_PYTHON),test-.venv-other)
 
+# The two generations share the cases of each test, unless FULL=1.
+ifeq ($(if $(OTHER_PYTHON),$(FULL),1),)
+test-.venv: HALF = --half 0
+test-.venv-other: HALF = --half 1
+endif
+
 .PHONY: demo test lint notebooks clean test-.venv test-.venv-other
 
 demo: .venv/installed
@@ -13,7 +19,7 @@ test:
 	@$(MAKE) --no-print-directory -j2 $(GENERATIONS)
 
 test-.venv test-.venv-other: test-%: %/tests-installed
-	OMP_NUM_THREADS=1 $*/bin/python -m pytest -q -o cache_dir=$*/pytest $(PYTEST_FLAGS) > $*/test.log 2>&1; \
+	OMP_NUM_THREADS=1 $*/bin/python -m pytest -q -o cache_dir=$*/pytest $(HALF) $(PYTEST_FLAGS) > $*/test.log 2>&1; \
 	status=$$?; cat $*/test.log; exit $$status
 
 lint: .venv/tests-installed

@@ -1,4 +1,5 @@
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +9,28 @@ from hypothesis import settings
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, choices=(0, 1), help="run every test, but only half of its cases")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Two runs side by side share the cases of each parametrised test, and both run the others."""
+    half, cases = config.getoption("half"), defaultdict(list)
+    for item in items:
+        cases[item.nodeid.partition("[")[0]].append(item)
+    # The parity of the bit count, unlike that of the position, follows no one factor of a product of cases.
+    other = {
+        item
+        for group in cases.values()
+        if len(group) > 1
+        for i, item in enumerate(group)
+        if i.bit_count() % 2 != half
+    }
+    if half is not None:
+        config.hook.pytest_deselected(items=list(other))
+        items[:] = [item for item in items if item not in other]
 
 
 @pytest.fixture(scope="session")

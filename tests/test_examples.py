@@ -37,7 +37,7 @@ def short(monkeypatch, tmp_path):
     def short_sample(model=None, *arguments, **options):
         tempered = options.get("temperatures", "auto") not in ("auto", 1)
         options |= {
-            "draws": 12,
+            "draws": 20,
             "tune": 4,
             "chains": 2,
             "cores": 1,

@@ -152,7 +152,7 @@ class Engine:
             np.stack([conditional.coefs(p) for p in points]),
         )
         ensemble = Ensemble(omega, coefs, population.at_rung, population.heading, np.zeros(len(points)))
-        work = (
+        work: Any = (
             conditional.affinity(),
             population.clock,
             sweeps,

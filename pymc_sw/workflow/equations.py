@@ -49,7 +49,7 @@ class Equations:
             self._function = Function(list(op.inputs(op.dist_params(rv.owner))), model.free_RVs, INTERPRETED)
             needed = self._function.names
         else:
-            self.name, self.form, observed = "y", Form(DenseW(False), False, True, None), self.panel.y
+            self.name, self.form, observed = "y", Form(DenseW(False), False, True, None), self.built_panel().y
             needed = ["Lambda", "beta"]
         if missing := [name for name in needed if name not in self.posterior]:
             raise ValueError(f"The result lacks {listing(missing)}. Pass the model that it was fitted with.")

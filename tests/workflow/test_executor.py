@@ -64,13 +64,14 @@ def test_chains_survive_a_killed_worker(client, tmp_path):
 
 
 def test_model_averaging(client, fitted):
+    """Up to rounding: proposals are fitted by finite differences, which magnify the last digit."""
     model = fitted("convex", "sem", "time", 0)[1]
     here, there = (
         sw.average_models(model, random_seed=1, progressbar=False, draws=20, executor=e)
         for e in (None, client.get_executor())
     )
-    pd.testing.assert_frame_equal(there.table, here.table, check_exact=True)
-    xr.testing.assert_equal(groups(there.idata)["posterior"], groups(here.idata)["posterior"])
+    pd.testing.assert_frame_equal(there.table, here.table, rtol=1e-8)
+    xr.testing.assert_allclose(groups(there.idata)["posterior"], groups(here.idata)["posterior"], 1e-6, 1e-8)
 
 
 def test_rolling_windows(client):
