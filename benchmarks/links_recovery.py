@@ -133,12 +133,14 @@ def table(arguments):
 
 def distance(arguments):
     rows = []
-    for seed, kind in itertools.product(range(arguments.replications), ("none", "true", "irrelevant")):
+    for seed, kind in itertools.product(range(arguments.replications), ("true", "irrelevant")):
         truth = sw.simulate(n=100, periods=10, rho=0.6, neighbors=4, random_seed=seed)
         places = truth.coords if kind == "true" else np.random.default_rng(1000 + seed).normal(size=(100, 2))
-        W = sw.UnknownW(distance=None if kind == "none" else cdist(places, places))
+        W = sw.UnknownW(distance=cdist(places, places))
         idata = sw.sample(
             sw.sar(truth.formula, truth.data, W, **IDS),
+            draws=500,
+            tune=500,
             chains=2,
             temperatures=1,
             random_seed=seed,
@@ -149,13 +151,12 @@ def distance(arguments):
             "auc": scores(idata, truth)["auc"],
             "r_hat": sw.diagnose(idata).table["r_hat"].max(),
         }
-        if kind != "none":
-            slope = idata.posterior["distance_slope"].to_numpy()
-            row |= {
-                "slope": slope.mean(),
-                "lower": np.quantile(slope, 0.025),
-                "upper": np.quantile(slope, 0.975),
-            }
+        slope = idata.posterior["distance_slope"].to_numpy()
+        row |= {
+            "slope": slope.mean(),
+            "lower": np.quantile(slope, 0.025),
+            "upper": np.quantile(slope, 0.975),
+        }
         rows.append(row)
     print(pd.DataFrame(rows).sort_values("distances", kind="stable").round(3).to_string(index=False))
 

@@ -27,9 +27,11 @@ PERIODS = 20
 #: Seconds for each iteration of estimateW at ecc0f62 (its C++ sampler), on one core of an AMD EPYC.
 BASELINE = {100: 0.80, 200: 12.0}
 PEER = """
-suppressMessages(library(estimateW)); d <- read.csv(commandArgs(TRUE)[1]); iterations <-
-as.integer(commandArgs(TRUE)[2]) spent <- system.time(sarw(as.matrix(d$y), %d, cbind(1, d$x1, d$x2), niter =
-iterations, nretain = iterations %%/%% 2)) cat("\\n", spent[["elapsed"]] / iterations, "\\n")
+suppressMessages(library(estimateW))
+d <- read.csv(commandArgs(TRUE)[1])
+niter <- as.integer(commandArgs(TRUE)[2])
+spent <- system.time(sarw(as.matrix(d$y), %d, cbind(1, d$x1, d$x2), niter = niter, nretain = niter / 2))
+cat("\\n", spent[["elapsed"]] / niter, "\\n")
 """
 
 
@@ -69,7 +71,7 @@ def peer(data, n):
             data.data.sort_values(["time", "unit"]).to_csv(table)
             script.write_text(PEER % PERIODS)
             run = subprocess.run(
-                ["Rscript", script, table, str(10 if n < 200 else 4)], capture_output=True, text=True
+                ["Rscript", script, table, str(6 if n < 200 else 2)], capture_output=True, text=True
             )
         if run.returncode == 0:
             return float(run.stdout.split()[-1]), "measured"
@@ -121,11 +123,11 @@ if __name__ == "__main__":
     if arguments.memory:
         default_run(arguments.draws, arguments.tune)
     elif arguments.large:
-        families(1000, 40, everything)
+        families(1000, 30, everything)
     elif arguments.threads:
         model = problem("sar", 200)[1]
         alone, both = iteration(model, 1000), iteration(model, 1000, chains=2, cores=2, temperatures=1)
         print(f"n = 200: two chains on two cores take {both / alone:.2f} times as long as one")
     else:
         for n in (100, 200):
-            families(n, 200_000 // n, [*everything, ("sdem", {"symmetric": True}), ("sar", {"p": 0.5})])
+            families(n, 200_000 // n, [*everything, ("sdem", {"symmetric": True})])

@@ -13,6 +13,7 @@ Y, X = table["y"].to_numpy().reshape(15, n), table[["x1", "x2"]].to_numpy().resh
 distance = cdist(data.coords, data.coords)
 log_distance = np.log(distance + np.eye(n))  # the diagonal is ignored, but must be finite
 log_distance -= np.quantile(log_distance[distance > 0], 3 / (n - 1))
+remoteness = np.log(np.sort(distance)[:, 1:4]).mean(1, keepdims=True)  # to the three nearest
 
 with pm.Model() as model:
     beta = pm.Normal("beta", 0, 10, shape=2)
@@ -20,6 +21,7 @@ with pm.Model() as model:
     log_odds = (
         pm.Normal("link_intercept", -2, 1.5) + pm.Normal("distance_slope", 0, 3, shape=1) * log_distance
     )
+    log_odds += pm.Normal("remoteness_slope", 0, 3, shape=1) * (remoteness - remoteness.mean())
     omega = sw.Adjacency("omega", n=n, p=pm.math.sigmoid(log_odds))
     rho = pm.Uniform("rho", 0, 1)
     sw.SpatialLag("y", W=omega, rho=rho, mu=X @ beta, sigma=sigma2**0.5, fixed_effects="both", observed=Y)

@@ -8,6 +8,9 @@ import numpy as np
 from pymc_sw._typing import Array
 from pymc_sw.kernels.base import add, dot, kernel, leaf, routine, row_count, share
 
+#: Up to this size, plain elimination is quicker than LAPACK.
+_SMALL = 120
+
 
 @leaf
 def fill_filter_row(row: Array, omega: Array, i: int, rho: float, standardize: bool) -> None:
@@ -26,6 +29,30 @@ def spatial_filter(omega: Array, rho: float, standardize: bool) -> Array:
     return a
 
 
+@leaf
+def _eliminate(a: Array, invert: bool) -> float:
+    """``log|a|`` by elimination in place, which with ``invert`` leaves the inverse.
+
+    A is diagonally dominant, so it needs no pivoting, and the zeros of a sparse graph can be skipped.
+    """
+    n, total = len(a), 0.0
+    for p in range(n):
+        first, pivot = 0 if invert else p - p % 4, a[p, p]
+        total += np.log(pivot)
+        a[p, p] = 1.0
+        row = a[p, first:]
+        for j in range(row.size):
+            row[j] *= 1 / pivot
+        for r in range(0 if invert else p + 1, n):
+            factor = a[r, p]
+            if factor != 0 and r != p:
+                a[r, p] = 0.0
+                target = a[r, first:]
+                for j in range(row.size):
+                    target[j] -= factor * row[j]
+    return total
+
+
 @kernel
 def log_det(omega: Array, rho: float, standardize: bool) -> float:
     """``log|A|``; minus infinity once a row of ``|rho| * W`` can sum to 1."""
@@ -36,7 +63,8 @@ def log_det(omega: Array, rho: float, standardize: bool) -> float:
             largest = max(largest, row_count(omega, i))
     if not abs(rho) * largest < 1:
         return -np.inf
-    return np.linalg.slogdet(spatial_filter(omega, rho, standardize).T)[1]
+    a = spatial_filter(omega, rho, standardize)
+    return _eliminate(a, False) if len(a) <= _SMALL else np.linalg.slogdet(a.T)[1]
 
 
 @kernel
@@ -64,7 +92,11 @@ def log_det_terms(omega: Array, rhos: Array, standardize: bool) -> tuple[Array, 
 
 @routine
 def inverse_transposed(omega: Array, rho: float, standardize: bool) -> Array:
-    return np.ascontiguousarray(np.linalg.inv(spatial_filter(omega, rho, standardize)).T)
+    a = spatial_filter(omega, rho, standardize)
+    if len(a) > _SMALL:
+        return np.ascontiguousarray(np.linalg.inv(a).T)
+    _eliminate(a, True)
+    return a.T.copy()
 
 
 @leaf

@@ -61,7 +61,7 @@ def scan_directed(
         changes = 0
         for _ in range(passes):
             changes += flip_links(omega, i, row, rho, power, like.standardize, prior, rng)
-            changes += swap_links(omega, i, row, rho, power, like.standardize, prior, rng)
+            changes += swap_links(omega, i, row, rho, power, like.standardize, prior, passes, rng)
 
         load += state.h[i] * loading(row_count(omega, i), rho, like) ** 2
         moves += changes

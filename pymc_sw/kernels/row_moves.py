@@ -14,7 +14,6 @@ import numpy as np
 from pymc_sw._typing import Array
 from pymc_sw.kernels.base import LinkPrior, is_identified, leaf
 
-_SWAPS = 3
 _NEGLIGIBLE = 12.0  # a swap never proposes a link this far below the best, in log weight
 
 
@@ -121,6 +120,7 @@ def swap_links(
     power: float,
     standardize: bool,
     prior: LinkPrior,
+    attempts: int,
     rng: np.random.Generator,
 ) -> int:
     """Drop a neighbour at random and draw its replacement from among all units. Returns how many changed.
@@ -135,7 +135,7 @@ def swap_links(
         mass += omega[i, j] * b[j]
         movable += omega[i, j] * (log_odds[i, j] < np.inf)
     s, changes = shares[k], 0
-    for _ in range(min(_SWAPS, movable)):
+    for _ in range(min(attempts, movable)):
         old, skip = -1, int(rng.random() * movable)
         while skip >= 0:
             old += 1

@@ -29,8 +29,9 @@ def sweep_links(
     """Update ``omega`` in place for the likelihood to the power ``heat``.
 
     It tries ``rewirings`` multi-row moves, then scans all links; a directed scan goes over each row
-    ``passes`` times. Returns the moves made and the change in ``log|A|``. The slopes are integrated out on
-    the way, so the caller must redraw ``coefs`` before anything conditions on them.
+    ``passes`` times, with as many swaps in each. Returns the moves made and the change in ``log|A|``. The
+    slopes are integrated out on the way, so the caller must redraw ``coefs`` before anything conditions on
+    them.
     """
     inverse = inverse_transposed(omega, rho, like.standardize) if like.power > 0 else np.empty((0, 0))
     moves, log_ratio = 0, 0.0

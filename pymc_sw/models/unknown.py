@@ -1,5 +1,6 @@
 """``UnknownW``: binary links to be estimated, and the variables that it adds to a model."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -38,7 +39,8 @@ class UnknownW:
     distance
         A matrix, or a dict of matrices. The log-odds of a link are ``link_intercept`` plus ``distance_slope``
         times each log distance, taken relative to the distance within which a unit has
-        ``expected_neighbors`` others on average. A ``p`` adds its own log-odds.
+        ``expected_neighbors`` others on average, plus ``remoteness_slope`` times the unit's mean log distance
+        to that many nearest. A ``p`` adds its own log-odds.
     symmetric
         Whether every link is mutual.
     standardize
@@ -60,7 +62,7 @@ class UnknownW:
 
     @property
     def prior_names(self) -> list[str]:
-        return [] if self.distance is None else ["link_intercept", "distance_slope"]
+        return [] if self.distance is None else ["link_intercept", "distance_slope", "remoteness_slope"]
 
 
 def declare_links(
@@ -114,7 +116,16 @@ def _distance_log_odds(kind: UnknownW, panel: Panel, priors: Mapping[str, Any]) 
     pm.modelcontext(None).add_coord("distance", [str(name) for name in named])
     intercept = declare("link_intercept", priors.get("link_intercept", pm.Normal.dist(logit(density), 1.5)))
     slope = declare("distance_slope", priors.get("distance_slope", pm.Normal.dist(0, 3)), "distance")
-    return intercept + (logs * slope).sum(-1)
+    remote = declare("remoteness_slope", priors.get("remoteness_slope", pm.Normal.dist(0, 3)), "distance")
+    # Remote units may reach further than crowded ones: a unit's mean log distance to its nearest says which.
+    nearest = np.sort(np.where(np.eye(n, dtype=bool)[..., None], np.inf, logs), axis=1)
+    reach = nearest[:, : math.ceil(round(density * (n - 1), 9))].mean(1)
+    shift = ((reach - reach.mean(0)) * remote).sum(-1)
+    return (
+        intercept
+        + (logs * slope).sum(-1)
+        + ((shift[:, None] + shift) / 2 if kind.symmetric else shift[:, None])
+    )
 
 
 def _log_distance(name: str, matrix: Any, panel: Panel, density: float, symmetric: bool) -> Array:
