@@ -5,7 +5,7 @@ from pathlib import Path
 import pymc_sw as sw
 
 
-def main(folder="output", **sampling):
+def main(folder="output"):
     model = sw.sar(
         "growth ~ log_income_lag",
         sw.datasets.us_income(),
@@ -14,7 +14,8 @@ def main(folder="output", **sampling):
         time="year",
         fixed_effects="both",
     )
-    idata = sw.sample(model, random_seed=1, **sampling)
+    # Left to itself, sw.sample would first run pilot chains, and settle on much the same.
+    idata = sw.sample(model, temperatures=1, sweeps=12, random_seed=1)
     rho = idata.posterior["rho"]
     print(
         f"\n{sw.diagnose(idata)}\n\nrho = {rho.mean():.3f} (sd "
@@ -30,7 +31,7 @@ def main(folder="output", **sampling):
     Path(folder).mkdir(exist_ok=True)
     for name, ax in (
         ("links", sw.plot_links(idata, positions["lon"])),
-        ("network", sw.plot_network(idata, positions)),
+        ("network", sw.plot_network(idata, positions, 0.75)),
     ):
         ax.figure.savefig(Path(folder, f"us_{name}.png"), dpi=110)
         print(f"Saved {Path(folder, f'us_{name}.png')}")

@@ -33,17 +33,17 @@ def plot_network(
         raise TypeError(
             "coords must be indexed by unit: a DataFrame with two columns (x, y), or a GeoDataFrame."
         )
-    rows, ax = rows_for(coords.index, probability.index, "coords"), axes(ax, 9, 6)
-    if shapes is None:
-        points = coords.to_numpy(float)[rows]
-        ax.set_aspect("equal")
-    else:
-        shapes.plot(ax=ax, color="0.95", edgecolor="0.75", linewidth=0.5)
-        points = shapes.representative_point().get_coordinates().to_numpy()[rows]
+    places = coords if shapes is None else shapes.representative_point().get_coordinates()
+    points = places.to_numpy(float)[rows_for(coords.index, probability.index, "coords")]
     if not np.isfinite(points).all():
         raise ValueError(
             f"coords has no position for {probability.index[~np.isfinite(points).all(1)].tolist()}."
         )
+    width, height = np.ptp(points, axis=0) + 1e-12
+    ax = axes(ax, 10, float(np.clip(1 + 10 * height / width, 3, 8)))
+    ax.set_aspect("equal")
+    if shapes is not None:
+        shapes.plot(ax=ax, color="0.95", edgecolor="0.75", linewidth=0.5)
 
     p = probability.to_numpy()
     shown = p > threshold
@@ -75,7 +75,12 @@ def plot_network(
             )
     keys = [Line2D([], [], color=_MUTUAL), Line2D([], [], color=_ONE_WAY, marker=">", markersize=4)]
     ax.legend(
-        keys, ["Mutual", "One way"], title=f"Link probability above {threshold:g}", frameon=False, loc="best"
+        keys,
+        ["Mutual", "One way"],
+        title=f"Link probability above {threshold:g}",
+        frameon=False,
+        fontsize=8,
+        title_fontsize=8,
     )
     ax.set_axis_off()
     return ax

@@ -13,7 +13,7 @@ from pymc_sw._typing import Array
 from pymc_sw.custom_steps.conditional import conditional_of
 from pymc_sw.custom_steps.population import Engine, Population, can_temper
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.custom_steps.replica_exchange import make_ladder
+from pymc_sw.custom_steps.replica_exchange import HOTTEST, make_ladder
 from pymc_sw.inputs.messages import check_count
 from pymc_sw.kernels.replicas import schedule
 from pymc_sw.results.diagnosis import convergence
@@ -117,12 +117,13 @@ def _from_pilots(engine: Engine, size: _Size, rng: np.random.Generator) -> Plan:
     verdict = _run(engine, pilots, 1.0, _FIRST_STAGE - length, length, rng)
     if verdict.rhat <= 1.03 and verdict.gap <= 0.25:
         return Plan(one, 1, "Pilot chains from different starts agree.")
-    if _SAME_NETWORK < verdict.gap < 0.95:  # slow, or stuck? A longer run tells.
+    if verdict.gap > _SAME_NETWORK and (verdict.gap < 0.95 or verdict.rhat < 1.3):  # slow, or stuck?
         length = min(3000, size.pilot_sweeps)
         verdict = _run(engine, pilots, 1.0, 0, length, rng)
-    if verdict.gap <= _SAME_NETWORK:
+    # Where the summaries agree, a wider gap is a few slow links, for which sweeps do as much as tempering.
+    if verdict.gap <= (0.7 if verdict.rhat <= 1.05 else _SAME_NETWORK):
         # The squared gap and R-hat - 1 both fall as one over the length; aim at 0.15 and 1.01 in 1,000 draws.
-        needed = length / 1000 * max((verdict.gap / 0.15) ** 2, (verdict.rhat - 1) / 0.01)
+        needed = length / 1000 * max((min(verdict.gap, _SAME_NETWORK) / 0.15) ** 2, (verdict.rhat - 1) / 0.01)
         sweeps = int(np.clip(np.ceil(needed), 1, size.sweeps(1)))
         return Plan(one, sweeps, "Pilot chains find the same network, but slowly.")
 
@@ -132,7 +133,8 @@ def _from_pilots(engine: Engine, size: _Size, rng: np.random.Generator) -> Plan:
         spread, verdict = verdict.spread, _run(engine, pilots, hotter, 100, 500, rng)
         barrier += (heat - hotter) * (spread + verdict.spread) / 2 / np.sqrt(np.pi)
         heat = hotter
-        if verdict.gap <= 0.6:
+        # Pilots may agree merely because they share a basin, so the ladder never stops short of HOTTEST.
+        if heat <= HOTTEST and verdict.gap <= 0.6:
             break
     # The barrier is the sum of the rejection rates along the ladder; these rungs reject about 60%.
     rungs = int(np.clip(np.ceil(1.6 * barrier) + 1, 3, 40))
