@@ -124,7 +124,8 @@ def _from_pilots(engine: Engine, size: _Size, rng: np.random.Generator) -> Plan:
     if verdict.gap <= (0.7 if verdict.rhat <= 1.05 else _SAME_NETWORK):
         # The squared gap and R-hat - 1 both fall as one over the length; aim at 0.15 and 1.01 in 1,000 draws.
         needed = length / 1000 * max((min(verdict.gap, _SAME_NETWORK) / 0.15) ** 2, (verdict.rhat - 1) / 0.01)
-        sweeps = int(np.clip(np.ceil(needed), 1, size.sweeps(1)))
+        # Short pilots miss the rarest modes, so on real data that estimate falls short several times over.
+        sweeps = int(np.ceil(max(1, min(5 * needed, 0.6 * size.sweeps(1)))))
         return Plan(one, sweeps, "Pilot chains find the same network, but slowly.")
 
     reason = f"Pilot chains found different networks (a link's probability differs by {verdict.gap:.2f})."
