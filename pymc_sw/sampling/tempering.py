@@ -60,9 +60,10 @@ class _Size(NamedTuple):
     def pilot_sweeps(self) -> int:
         return int(_STAGE_SECONDS / _PILOTS / self.seconds)
 
-    def sweeps(self, rungs: int) -> int:
+    def sweeps(self, rungs: int, neighbors: float = 0) -> int:
         """How many fit in the budget for one draw, which grows with n up to 0.12 s."""
         budget = min(0.03 * (self.n / 27) ** 2, 0.03 * self.n / 27, 0.12)
+        budget /= np.clip(1 + (neighbors - 5) / 7, 1, 2)  # dense rows accept more flips
         return max(1, round(budget / self.seconds / len(schedule(rungs))))
 
 
@@ -130,6 +131,7 @@ def _from_pilots(engine: Engine, size: _Size, rng: np.random.Generator) -> Plan:
 
     reason = f"Pilot chains found different networks (a link's probability differs by {verdict.gap:.2f})."
     barrier, heat = 0.0, 1.0
+    neighbors = float(np.mean([pilot.cold[engine.name].sum(1) for pilot in pilots]))
     for hotter in _HEATS:
         spread, verdict = verdict.spread, _run(engine, pilots, hotter, 100, 500, rng)
         barrier += (heat - hotter) * (spread + verdict.spread) / 2 / np.sqrt(np.pi)
@@ -139,7 +141,7 @@ def _from_pilots(engine: Engine, size: _Size, rng: np.random.Generator) -> Plan:
             break
     # The barrier is the sum of the rejection rates along the ladder; these rungs reject about 60%.
     rungs = int(np.clip(np.ceil(1.6 * barrier) + 1, 3, 40))
-    return Plan(make_ladder(rungs, heat), size.sweeps(rungs), reason)
+    return Plan(make_ladder(rungs, heat), size.sweeps(rungs, neighbors), reason)
 
 
 def _run(
