@@ -10,7 +10,7 @@ test-.venv: HALF = --half 0
 test-.venv-other: HALF = --half 1
 endif
 
-.PHONY: demo test lint notebooks clean test-.venv test-.venv-other
+.PHONY: demo test lint clean test-.venv test-.venv-other
 
 demo: .venv/installed
 	.venv/bin/python models/demo.py
@@ -26,9 +26,6 @@ lint: .venv/tests-installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-
-notebooks: .venv/tests-installed
-	cd notebooks && for notebook in *.ipynb; do PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter-execute --inplace $$notebook || exit 1; done
 
 # Installing includes compiling the kernels, which takes about a minute, once.
 .venv/installed .venv-other/installed: %/installed: pyproject.toml

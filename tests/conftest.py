@@ -11,6 +11,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("PYMC_SW_SLOW"):
+        pytest.skip("compiles for over a minute; set PYMC_SW_SLOW=1 to run it")
+
+
 def pytest_addoption(parser):
     parser.addoption("--half", type=int, choices=(0, 1), help="run every test, but only half of its cases")
 

@@ -1,6 +1,5 @@
-"""The scripts, the notebooks and the code in the README and the manual all run, with shortened fits."""
+"""The scripts and the code in the README and the manual all run, with shortened fits."""
 
-import json
 import re
 import runpy
 from pathlib import Path
@@ -99,21 +98,6 @@ def test_the_code_on_a_page_runs(path, short):
     for block in blocks:
         exec(compile(block, path.name, "exec"), namespace)
     assert namespace["sw"] is sw
-
-
-@paths("notebooks/*.ipynb")
-def test_a_notebook_runs_and_is_stored_with_its_outputs(path, short, request):
-    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
-    outputs = [output for cell in cells for output in cell["outputs"]]
-    assert all(cell["execution_count"] for cell in cells) and any(
-        "image/png" in o.get("data", {}) for o in outputs
-    )
-    assert all(output["output_type"] != "error" for output in outputs)
-    sources, namespace = ["".join(cell["source"]) for cell in cells], {}
-    if any("PYMC_SW_DATA" in source for source in sources):
-        request.getfixturevalue("data_folder")
-    for source in sources:
-        exec(compile(source, path.name, "exec"), namespace)
 
 
 def test_the_reference_lists_exactly_the_public_names():

@@ -57,7 +57,8 @@ def can_temper(reading: Reading) -> bool:
 class Engine:
     """The compiled loop moves links, Gaussian slopes, rho and a scalar sigma; NUTS moves the rest."""
 
-    def __init__(self, conditional: Conditional) -> None:
+    def __init__(self, conditional: Conditional, nuts: dict[str, Any] | None = None) -> None:
+        self._nuts_options = nuts or {}
         reading = conditional.reading
         self.conditional, self.reading = conditional, reading
         self.name = reading.inputs.w.name
@@ -115,6 +116,7 @@ class Engine:
 
     def make_nuts(self, rungs: int, point: Point, rng: np.random.Generator) -> None:
         options = {"model": self.reading.model, "logp_dlogp_func": self._logp, "initial_point": point}
+        options |= self._nuts_options
         self.nuts = [pm.NUTS(self.rest, rng=child, **options) for child in rng.spawn(rungs * bool(self.rest))]
 
     def advance(
@@ -152,13 +154,6 @@ class Engine:
             np.stack([conditional.coefs(p) for p in points]),
         )
         ensemble = Ensemble(omega, coefs, population.at_rung, population.heading, np.zeros(len(points)))
-        work: Any = (
-            conditional.affinity(),
-            population.clock,
-            sweeps,
-            _PASSES,
-            min(2 * omega.shape[1], _REWIRINGS),
-        )
         trips, moves = run_replicas(
             ensemble,
             population.ladder,
@@ -166,9 +161,13 @@ class Engine:
             lattices["rho"],
             lattices["sigma"],
             *inputs,
-            *work,
-            population.rejections,
-            rng,
+            affinity=conditional.affinity(),
+            clock=population.clock,
+            sweeps=sweeps,
+            passes=_PASSES,
+            rewirings=min(2 * omega.shape[1], _REWIRINGS),
+            rejections=population.rejections,
+            rng=rng,
         )
         population.clock += sweeps
         population.counted += sweeps

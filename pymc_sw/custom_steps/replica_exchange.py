@@ -44,6 +44,8 @@ class ReplicaExchange(SpatialStep):
     sweeps
         Sweeps for each stored draw, and a third as many during tuning. A sweep updates every replica, and the
         coldest ones several times.
+    nuts
+        Options for that NUTS, such as ``{"target_accept": 0.95}``.
     """
 
     name = "replica_exchange"
@@ -67,13 +69,14 @@ class ReplicaExchange(SpatialStep):
         temperatures: int | Sequence[float] = 10,
         hottest: float = HOTTEST,
         sweeps: int = 1,
+        nuts: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
         self.ladder = make_ladder(temperatures, hottest)
         check_count("sweeps", sweeps, 1)
         super().__init__(vars, **kwargs)
         self.vars, self.sweeps = list(self.reading.values), int(sweeps)
-        self.engine = Engine(self.conditional)
+        self.engine = Engine(self.conditional, nuts)
         self.start_chain()
 
     @staticmethod

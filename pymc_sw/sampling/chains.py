@@ -22,7 +22,11 @@ from pymc_sw.sampling.tempering import Plan
 
 
 def library_steps(
-    model: pm.Model, plan: Plan, given: Any = None, compile_kwargs: dict[str, Any] | None = None
+    model: pm.Model,
+    plan: Plan,
+    given: Any = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    nuts: dict[str, Any] | None = None,
 ) -> list[Any]:
     """The steps ``given``, then ours for the variables that they leave; PyMC assigns the rest."""
     chosen = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
@@ -30,12 +34,18 @@ def library_steps(
         return list(own(model))
     options = {"model": model, "compile_kwargs": compile_kwargs}
     if not plan.plain:
-        return [ReplicaExchange(temperatures=plan.ladder.tolist(), sweeps=plan.sweeps, **options)]
+        return [ReplicaExchange(temperatures=plan.ladder.tolist(), sweeps=plan.sweeps, nuts=nuts, **options)]
     taken = {value for step in chosen for value in step.vars}
     for step in AUTOMATIC:
         if claimed := [value for value in step.claims(read(model)) if value not in taken]:
             chosen.append(step(claimed, **options))
     return chosen
+
+
+def _pop_nuts_options(kwargs: dict[str, Any]) -> dict[str, Any]:
+    return kwargs.pop("nuts", {}) | {
+        k: kwargs.pop(k) for k in ("target_accept", "max_treedepth") if k in kwargs
+    }
 
 
 @dataclass(frozen=True)
@@ -52,12 +62,11 @@ class Run:
 
     def chains(self, first: int, count: int, **overrides: Any) -> Result:
         model, kwargs = self.model, self.kwargs | overrides
-        steps = library_steps(model, self.plan, kwargs.pop("step", None), kwargs.get("compile_kwargs"))
+        nuts = None if self.plan.plain else _pop_nuts_options(kwargs)
+        steps = library_steps(model, self.plan, kwargs.pop("step", None), kwargs.get("compile_kwargs"), nuts)
         if not steps and not model.discrete_value_vars and not {"init", "nuts_sampler"} & set(kwargs):
             # Left to itself, PyMC would pool all chains' starts to initialise NUTS.
-            options = kwargs.pop("nuts", {}) | {
-                k: kwargs.pop(k) for k in ("target_accept", "max_treedepth") if k in kwargs
-            }
+            options = _pop_nuts_options(kwargs)
             steps = [
                 pm.NUTS(
                     model=model,

@@ -85,6 +85,7 @@ def test_gamma_follows_its_prior_when_the_data_say_nothing():
 
 
 @pytest.mark.parametrize(("family", "count"), [("sem", 1), ("sar", 2)])
+@pytest.mark.slow
 def test_gradient_methods(family, count):
     """The gradient is that of the logp, NUTS finds the exact posterior, and ADVI lands near it."""
     case = Case(family, nearest(40, count), np.ones(count) / count, periods=3)

@@ -284,6 +284,16 @@ def test_auto_leaves_an_easy_problem_alone(caplog):
     assert (sw.select_links(idata) == (data.omega > 0)).all(axis=None)
 
 
+def test_nuts_options_reach_the_replicas(monkeypatch):
+    seen, nuts = [], pm.NUTS
+    monkeypatch.setattr(pm, "NUTS", lambda *a, **k: seen.append(k["target_accept"]) or nuts(*a, **k))
+    model = small_model(priors={"beta": pm.Laplace.dist(0, 1)})
+    sw.sample(
+        model, 2, 2, 1, temperatures=2, sweeps=1, target_accept=0.93, compile_kwargs=INTERPRETED, **QUIET
+    )
+    assert seen == [0.93, 0.93]
+
+
 def test_the_ladder_tunes_itself_to_equal_rejection():
     model = small_model(n=12, periods=30)
     step, point = (

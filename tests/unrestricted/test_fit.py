@@ -1,7 +1,5 @@
 """ADVI and the Gibbs sampler against independent answers."""
 
-import os
-
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -12,10 +10,6 @@ import pymc_sw as sw
 from pymc_sw.sampling import advi, laplace
 from pymc_sw.unrestricted.advi_start import closed_form_start
 from pymc_sw.unrestricted.designs import Design
-
-SLOW = pytest.mark.skipif(
-    not os.environ.get("PYMC_SW_SLOW"), reason="compiles for over a minute; set PYMC_SW_SLOW=1 to run it"
-)
 
 
 @pytest.mark.filterwarnings("ignore:Weak instruments")
@@ -64,7 +58,7 @@ def test_gibbs_matches_importance_sampling_from_the_declared_prior(build, option
         ).all()
 
 
-@pytest.mark.parametrize("method", ["cavi", pytest.param("advi", marks=SLOW)])
+@pytest.mark.parametrize("method", ["cavi", pytest.param("advi", marks=pytest.mark.slow)])
 def test_variational_fits_lie_close_to_mcmc(build, method):
     design = sw.unrestricted.ring_design(15)
     model = build(design.simulate(40, 0), design.formula, prior="horseshoe")
