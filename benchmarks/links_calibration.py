@@ -79,7 +79,7 @@ def replicate(family, replications, temperatures=1):
                 )
                 graphs.append(point["omega"][apart])
         ranks.append(dict(zip(truth, (np.array(draws) < list(truth.values())).sum(0), strict=True)))
-        links.append([np.mean(graphs, 0), omega[apart]])
+        links.append([np.mean(graphs[:19], 0), omega[apart], np.mean(graphs[20:], 0)])
     return pd.DataFrame(ranks).drop(columns=["rho"] * (not has_rho) + ["theta"] * (not durbin)), np.array(
         links
     )
@@ -91,13 +91,17 @@ def uniformity(ranks):
 
 
 def link_calibration(links):
-    """By band of q: its mean, the share of links present, and that difference's error over replications."""
+    """By band of q: its mean, the share of links present, and that difference's error over replications.
+
+    Links are banded by the first half of the draws and q is taken from the second, or its noise would make
+    every band look overconfident.
+    """
     rows = []
     for low, high in pairwise(Q_EDGES):
         inside = (low <= links[:, 0]) & (links[:, 0] < high)
-        surplus = ((links[:, 1] - links[:, 0]) * inside).sum(1)
+        surplus = ((links[:, 1] - links[:, 2]) * inside).sum(1)
         error = surplus.std() * np.sqrt(len(surplus)) / inside.sum()
-        rows.append((links[:, 0][inside].mean(), links[:, 1][inside].mean(), error, inside.sum()))
+        rows.append((links[:, 2][inside].mean(), links[:, 1][inside].mean(), error, inside.sum()))
     return pd.DataFrame(rows, columns=["q", "present", "error", "links"])
 
 

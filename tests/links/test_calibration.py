@@ -15,8 +15,7 @@ def test_ranks_are_uniform_and_links_calibrated(family):
     ranks, links = calibration.replicate(family, 50)
     assert (calibration.uniformity(ranks) > 1e-4).all()
     table = calibration.link_calibration(links)
-    # With 39 draws q is itself noisy, which pulls a band's share towards the middle by up to 1 / 39.
-    assert (np.abs(table["q"] - table["present"]) < 4 * table["error"] + 1 / calibration.DRAWS).all()
+    assert (np.abs(table["q"] - table["present"]) < 5 * table["error"]).all()
 
 
 def test_only_the_relevant_distance_gets_a_decay():
