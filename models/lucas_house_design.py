@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 import pymc_sw as sw
-from pymc_sw.results.average import ModelAverage
 
 FORMULA = "np.log(price) ~ np.log(TLA) + np.log(lotsize)"
 DESIGN = ["beds", "baths", "age"]
@@ -70,7 +69,7 @@ def main(
     return table
 
 
-def summary(average: ModelAverage) -> dict[str, float]:
+def summary(average: sw.ModelAverage) -> dict[str, float]:
     effects = sw.effects(average.idata).loc["np.log(TLA)", "mean"]
     return average.table.iloc[0][["log_marginal", "error", "rho"]].to_dict() | effects.to_dict()
 

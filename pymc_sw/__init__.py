@@ -12,26 +12,27 @@ from pymc_sw.custom_steps import (
     TunedMetropolis,
 )
 from pymc_sw.distributions import Adjacency, ConvexW, FourParameterBeta, KnownW, SpatialError, SpatialLag
-from pymc_sw.inputs import from_estimatew, nearest_neighbors, read_weights
+from pymc_sw.inputs import Weights, from_estimatew, nearest_neighbors, read_weights
 from pymc_sw.models.families import linear, sar, sdem, sdm, sem, slx
 from pymc_sw.models.similarity import similarity
 from pymc_sw.models.system import sar_system
 from pymc_sw.models.unknown import UnknownW
-from pymc_sw.models.unrestricted import UnrestrictedW
 from pymc_sw.plots.convex import plot_gamma, plot_models
 from pymc_sw.plots.links import plot_links
 from pymc_sw.plots.network import plot_network
 from pymc_sw.plots.summaries import plot_chains, plot_effects
 from pymc_sw.plots.unrestricted import plot_lambda, plot_responses, plot_spillovers
-from pymc_sw.results.diagnosis import diagnose
+from pymc_sw.results.average import ModelAverage
+from pymc_sw.results.diagnosis import Diagnosis, diagnose
 from pymc_sw.results.effects import effects
 from pymc_sw.results.links import links, select_links, to_libpysal, weights
 from pymc_sw.results.shock import shock
 from pymc_sw.sampling.mcmc import sample, steps
 from pymc_sw.sampling.variational import fit
-from pymc_sw.simulation import simulate
-from pymc_sw.study import replicate
-from pymc_sw.unrestricted.rolling import rolling
+from pymc_sw.simulation import Simulation, simulate
+from pymc_sw.studies.replication import replicate
+from pymc_sw.studies.windows import rolling
+from pymc_sw.unrestricted.options import UnrestrictedW
 from pymc_sw.unrestricted.two_stage import first_stage_model
 from pymc_sw.workflow.moran import moran
 from pymc_sw.workflow.pointwise import log_likelihood
@@ -43,15 +44,19 @@ __all__ = [
     "BlockMetropolis",
     "ConjugateGibbs",
     "ConvexW",
+    "Diagnosis",
     "FourParameterBeta",
     "GriddyGibbs",
     "KnownW",
+    "ModelAverage",
     "ReplicaExchange",
+    "Simulation",
     "SpatialError",
     "SpatialLag",
     "TunedMetropolis",
     "UnknownW",
     "UnrestrictedW",
+    "Weights",
     "__version__",
     "average_models",
     "datasets",
@@ -95,3 +100,8 @@ __all__ = [
     "unrestricted",
     "weights",
 ]
+
+
+def __dir__() -> list[str]:
+    """Completion offers the public names, not the folders that they live in."""
+    return __all__

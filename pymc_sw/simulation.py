@@ -16,8 +16,6 @@ from pymc_sw.inputs.labels import natural_order
 from pymc_sw.inputs.messages import check_count, check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
 
-__all__ = ["Simulation", "simulate"]
-
 _LAG, _ERROR, _DURBIN = ("sar", "sdm"), ("sem", "sdem"), ("sdm", "sdem", "slx")
 #: Steps of a time-lagged model that are run and discarded, so that the data do not show their start.
 _BURN_IN = 100

@@ -14,6 +14,7 @@ from scipy.special import softmax
 
 from pymc_sw._context import facts
 from pymc_sw._guards import one_blas_thread
+from pymc_sw._memory import check_memory
 from pymc_sw._parallel import run_all
 from pymc_sw._typing import Array, Seed
 from pymc_sw.averaging.evidence import (
@@ -31,7 +32,6 @@ from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.results.average import ModelAverage, pack_models
-from pymc_sw.sampling.storage import check_memory
 
 _MOST_MODELS = 20_000
 _MOST_TASKS = 64

@@ -84,3 +84,7 @@ def lucas_houses() -> pd.DataFrame:
     ``x`` and ``y`` are metres in the Ohio North State Plane (EPSG:2834).
     """
     return _read("lucas_houses.csv.gz")
+
+
+def __dir__() -> list[str]:
+    return __all__

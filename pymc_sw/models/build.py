@@ -13,6 +13,7 @@ from pymc_sw._typing import FixedEffects, Tensor
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_rho
 from pymc_sw.distributions import ConvexW, KnownW, SpatialError, SpatialLag
+from pymc_sw.distributions.declaring import check_priors, declare
 from pymc_sw.distributions.known import sparse_operator
 from pymc_sw.distributions.likelihood import Form, Inputs
 from pymc_sw.distributions.link_rules import check_size
@@ -20,8 +21,8 @@ from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.inputs import Panel, align_weights, lagged_columns
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.logdet import Candidates
+from pymc_sw.models.defaults import default_scales, default_variance
 from pymc_sw.models.derived import declare_effects, declare_fixed_effects
-from pymc_sw.models.priors import check_priors, declare, default_scales, default_variance
 from pymc_sw.models.similarity import warn_if_alike
 from pymc_sw.models.unknown import UnknownW, declare_links
 

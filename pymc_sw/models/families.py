@@ -1,11 +1,11 @@
 """The model families. Each takes a formula, a long table and a kind of W, and returns a ``pm.Model``."""
 
-import inspect
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 import pymc as pm
+from formulaic.utils.context import capture_context
 
 from pymc_sw._typing import FixedEffects
 from pymc_sw.distributions import ConvexW, KnownW
@@ -13,6 +13,7 @@ from pymc_sw.inputs import read_panel
 from pymc_sw.models import unrestricted
 from pymc_sw.models.build import Family, build
 from pymc_sw.models.unknown import UnknownW
+from pymc_sw.unrestricted.options import UnrestrictedW
 
 Priors = Mapping[str, Any] | None
 
@@ -169,18 +170,16 @@ def _model(
             f"W must be sw.UnknownW(), sw.ConvexW({{...}}), sw.UnrestrictedW() or a weight matrix, not "
             f"{type(W).__name__}."
         )
-    free = isinstance(W, unrestricted.UnrestrictedW)
+    free = isinstance(W, UnrestrictedW)
     if free and (family.name != "sar" or time_lag):
         raise ValueError("UnrestrictedW belongs to sw.sar without time_lag.")
-    caller = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
-    context = {**caller.f_globals, **caller.f_locals} if caller else {}
     panel = read_panel(
         formula,
         data,
         unit=unit,
         time=time,
         fixed_effects=fixed_effects,
-        context=context,
+        context=capture_context(2),
         skip=time_lag,
         pooled=not free,
     )

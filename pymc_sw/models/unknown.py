@@ -12,11 +12,11 @@ from scipy.special import logit
 from pymc_sw._typing import Array, Tensor
 from pymc_sw.distributions import Adjacency
 from pymc_sw.distributions.adjacency import constant_log_odds
+from pymc_sw.distributions.declaring import declare
 from pymc_sw.distributions.graphs import feasible_graph
 from pymc_sw.distributions.link_rules import check_expected, check_size, default_expected
 from pymc_sw.inputs import Panel, align_dense
 from pymc_sw.inputs.messages import show, warn
-from pymc_sw.models.priors import declare
 
 
 @dataclass(frozen=True, eq=False)

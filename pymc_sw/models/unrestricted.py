@@ -12,8 +12,6 @@ from pymc_sw.unrestricted.effects import add_effects
 from pymc_sw.unrestricted.options import UnrestrictedW, used_regressors
 from pymc_sw.unrestricted.two_stage import Structure, second_stage
 
-__all__ = ["UnrestrictedW", "build"]
-
 
 def check_panel(panel: Panel) -> None:
     """Refuse the data layouts that leave Lambda unidentified."""

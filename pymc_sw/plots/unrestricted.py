@@ -3,25 +3,27 @@
 from collections.abc import Mapping
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import choices, listing, show
+from pymc_sw.plots.axes import as_typed, axes
 from pymc_sw.unrestricted.summary import membership, posterior_of
 
-MAX_TICKS = 40
-MAX_LINES = 10
+_MOST_TICKS = 50
+_MOST_LINES = 10
 
 
 def plot_lambda(
     result: Result,
     groups: Mapping[Any, Any] | pd.Series | None = None,
     equation: str | None = None,
+    *,
     ax: Axes | None = None,
 ) -> Axes:
     """A heat map of the posterior mean of Lambda: red for positive links and blue for negative ones.
@@ -34,7 +36,7 @@ def plot_lambda(
     mean = _select(mean, {} if equation is None else {"equation": equation})
     if "equation" in mean.dims:
         raise ValueError(f"Pass equation=, one of {listing(mean['equation'].to_numpy())}.")
-    ax = ax or plt.subplots(figsize=(7, 6), layout="constrained")[1]
+    ax = axes(ax, 7, 6)
     values, labels = mean.to_numpy(), mean["unit"].to_numpy()
     ticks = np.arange(len(labels), dtype=float)
     if groups is not None:
@@ -43,15 +45,15 @@ def plot_lambda(
         sizes = member.sum().to_numpy()
         values, labels, ticks = values[np.ix_(order, order)], member.columns, sizes.cumsum() - (sizes + 1) / 2
         for start, size in zip(sizes.cumsum() - sizes - 0.5, sizes, strict=True):
-            ax.add_patch(plt.Rectangle((start, start), size, size, fill=False, linewidth=0.6))
+            ax.add_patch(Rectangle((start, start), size, size, fill=False, linewidth=0.6))
     limit = np.abs(values).max()
     image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label="Posterior mean of Λ", shrink=0.8)
     shown = [0]
     for i, tick in enumerate(ticks):  # Leave out the labels that would overlap.
-        if tick - ticks[shown[-1]] >= len(values) / (MAX_TICKS + 10):
+        if tick - ticks[shown[-1]] >= len(values) / _MOST_TICKS:
             shown.append(i)
-    style: dict[str, Any] = {"labels": [str(labels[i]) for i in shown], "parse_math": False, "fontsize": 7}
+    style: dict[str, Any] = as_typed(labels[i] for i in shown) | {"fontsize": 7}
     ax.set_xticks(ticks[shown], rotation=90 * (max(map(len, style["labels"])) > 1), **style)
     ax.set_yticks(ticks[shown], **style)
     ax.set(xlabel="Influencing unit", ylabel="Influenced unit")
@@ -59,7 +61,7 @@ def plot_lambda(
     return ax
 
 
-def plot_responses(responses: xr.Dataset, ax: Axes | None = None, **select: Any) -> Axes:
+def plot_responses(responses: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
     """Impulse responses with their intervals. ``select`` picks labels; each combination left is one line.
 
     >>> responses = sw.unrestricted.impulse_responses(result)
@@ -70,7 +72,7 @@ def plot_responses(responses: xr.Dataset, ax: Axes | None = None, **select: Any)
     return ax
 
 
-def plot_spillovers(windows: xr.Dataset, ax: Axes | None = None, **select: Any) -> Axes:
+def plot_spillovers(windows: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
     """Rolling spillovers with their intervals. ``select`` picks labels; each combination left is one line.
 
     >>> sw.plot_spillovers(windows, equation="spread", shock="spread", unit="ES")  # from sw.rolling
@@ -100,11 +102,11 @@ def _bands(summary: xr.Dataset, along: str, maker: str, select: Mapping[str, Any
     summary = _select(summary[["mean", "lower", "upper"]], select)
     dims = [dim for dim in summary["mean"].dims if dim != along]
     lines = list(np.ndindex(*(summary.sizes[dim] for dim in dims)))
-    if len(lines) > MAX_LINES:
+    if len(lines) > _MOST_LINES:
         raise ValueError(
             f"That would draw {len(lines):,} lines. Select labels from {listing(dims)} by keyword."
         )
-    ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax = axes(ax, 7, 4)
 
     def describe(part: xr.Dataset, names: Any) -> str:
         return ", ".join(f"{name} {part[name].item()}" for name in names)

@@ -36,7 +36,10 @@ def pack_models(
 
 @dataclass(frozen=True, eq=False)
 class ModelAverage:
-    """What ``average_models`` returns. ``idata`` is the mixture posterior, and holds everything else."""
+    """What ``average_models`` returns. ``idata`` is the mixture posterior, and holds everything else.
+
+    >>> sw.ModelAverage(az.from_netcdf("average.nc")).table
+    """
 
     idata: Result
 

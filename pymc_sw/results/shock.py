@@ -14,7 +14,7 @@ from pymc_sw.results.effects import slopes_by_name, summarize
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import constant_stat, find_graphs
 from pymc_sw.results.known import stored_matrices
-from pymc_sw.unrestricted.stability import is_stable, warn_unstable
+from pymc_sw.results.stability import is_stable, warn_unstable
 
 
 def shock(

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_sw._axes import axes_of
 from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._context import facts
 from pymc_sw._guards import one_blas_thread
@@ -15,10 +16,9 @@ from pymc_sw._parallel import run_all
 from pymc_sw._typing import Point, Result
 from pymc_sw.custom_steps import AUTOMATIC, ReplicaExchange
 from pymc_sw.custom_steps.reading import read
-from pymc_sw.sampling.completion import graph_axes
 from pymc_sw.sampling.deferred import add_deterministics, deferred
-from pymc_sw.sampling.storage import GraphKeeper
 from pymc_sw.sampling.tempering import Plan
+from pymc_sw.sampling.thinning import GraphKeeper
 
 
 def library_steps(
@@ -104,7 +104,7 @@ class Run:
                 set_group(result, group, add_deterministics(draws, model, later))
         if keeper is not None:
             length = groups(result)["posterior"].sizes["draw"]
-            for group, dataset in keeper.groups(*graph_axes(model, name, n), length).items():
+            for group, dataset in keeper.groups(*axes_of(name, (n, n), model), length).items():
                 set_group(result, group, dataset)
         return result
 

@@ -1,13 +1,12 @@
 """What a fit adds to its draws from the model, so that the result can be read without it."""
 
 import logging
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_sw._axes import axes_of
 from pymc_sw._compat import groups, set_group
 from pymc_sw._context import facts
 from pymc_sw._typing import Result, Tensor
@@ -54,13 +53,6 @@ def complete(result: Result, model: pm.Model) -> None:
             set_group(result, "posterior", posterior.assign(added))
 
 
-def graph_axes(model: pm.Model, name: str, n: int) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The dims and coords that PyMC gives a graph variable."""
-    given = model.named_vars_to_dims.get(name) or (None, None)
-    dims = tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given))
-    return dims, {dim: np.asarray(pd.Index(model.coords.get(dim) or range(n))) for dim in dims}
-
-
 def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -> None:
     """A link model with parameters is averaged over their posterior: it is what single links move from."""
     graph: Tensor = reading.graph
@@ -77,6 +69,6 @@ def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -
             for i, draw in enumerate(draws)
         ]
         prior = np.mean([prior_probabilities(function(point)[0], rules) for point in points], axis=0)
-        dims, coords = graph_axes(model, graph.name, rules.n)
+        dims, coords = axes_of(graph.name, prior.shape, model)
         summary = summary.assign(prior=xr.DataArray(prior, coords, dims))
     set_group(result, "link_summary", summary.assign_attrs(variable=graph.name))

@@ -14,6 +14,7 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_sw._axes import axes_of
 from pymc_sw._typing import Array, Tensor
 from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
 from pymc_sw.distributions.operators import Operator
@@ -56,13 +57,8 @@ def add_deterministics(draws: xr.Dataset, model: pm.Model, variables: Sequence[T
         for result, part in zip(results, parts, strict=True):
             result[first : first + batch] = part
     for variable, result in zip(variables, results, strict=True):
-        given = model.named_vars_to_dims.get(variable.name) or (None,) * variable.ndim
-        dims = [dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(given)]
-        coords = {
-            dim: list(model.coords.get(dim) or range(length))
-            for dim, length in zip(dims, result.shape[1:], strict=True)
-            if dim not in draws.coords
-        }
+        dims, coords = axes_of(variable.name, result.shape[1:], model)
+        coords = {dim: labels for dim, labels in coords.items() if dim not in draws.coords}
         values = result.reshape(*shape, *result.shape[1:])
         draws = draws.assign({variable.name: (("chain", "draw", *dims), values)}).assign_coords(coords)
     return draws

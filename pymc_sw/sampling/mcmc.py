@@ -12,6 +12,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import STEP_METHODS
 
 from pymc_sw._context import facts
+from pymc_sw._memory import bytes_of, check_memory
 from pymc_sw._typing import Result, Seed
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_rho
@@ -21,8 +22,8 @@ from pymc_sw.results.finish import finish, stamp
 from pymc_sw.sampling.chains import Run, library_steps
 from pymc_sw.sampling.completion import complete
 from pymc_sw.sampling.starts import dispersed_starts
-from pymc_sw.sampling.storage import GRAPH_BYTES, bytes_of, check_memory
 from pymc_sw.sampling.tempering import Plan, choose_plan
+from pymc_sw.sampling.thinning import GRAPH_BYTES
 from pymc_sw.workflow import pointwise
 from pymc_sw.workflow.equations import has_equations
 

@@ -1,19 +1,22 @@
 """Variational fits, returned as draws in the result type of ``pm.sample``."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from rich.progress import Progress, TextColumn
 
+from pymc_sw._axes import axes_of
 from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._context import facts
+from pymc_sw._memory import bytes_of, memory_limit
 from pymc_sw._typing import Point, Result, Seed
 from pymc_sw.inputs.messages import check_count, check_option, listing, warn
 from pymc_sw.results.finish import finish
 from pymc_sw.sampling.advi import run_advi
 from pymc_sw.sampling.completion import complete
-from pymc_sw.sampling.storage import bytes_of, memory_limit
 from pymc_sw.unrestricted.advi_start import closed_form_start
 from pymc_sw.unrestricted.closed_form import closed_form
 
@@ -104,14 +107,12 @@ def _datasets(model: pm.Model, found: Point) -> dict[str, xr.Dataset]:
     """The groups of a result, labelled as ``pm.sample`` labels them."""
 
     def dataset(arrays: Point, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        variables, coords = {}, {}
+        variables: dict[str, Any] = {}
+        coords: dict[str, Any] = {}
         for name, values in arrays.items():
-            declared = dict(enumerate(model.named_vars_to_dims.get(name, ())))
-            rank = np.ndim(values) - len(leading)
-            dims = (*leading, *(declared.get(axis) or f"{name}_dim_{axis}" for axis in range(rank)))
-            variables[name] = dims, values
-            for dim, length in zip(dims, np.shape(values), strict=True):
-                coords[dim] = list(model.coords.get(dim) or range(length))
+            dims, labels = axes_of(name, np.shape(values)[len(leading) :], model)
+            variables[name] = (*leading, *dims), values
+            coords |= {dim: np.arange(n) for dim, n in zip(leading, np.shape(values), strict=False)} | labels
         return xr.Dataset(variables, coords)
 
     datasets = {

@@ -19,3 +19,7 @@ __all__ = [
     "spillovers",
     "system_design",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,7 +11,7 @@ from pymc_sw._typing import Array, Result
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import choices
 from pymc_sw.results.finish import stamp
-from pymc_sw.unrestricted.stability import is_stable, warn_unstable
+from pymc_sw.results.stability import is_stable, warn_unstable
 from pymc_sw.unrestricted.summary import flat_draws, membership, posterior_of, summary_table
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_sw._axes import axes_of
 from pymc_sw._compat import repair
 from pymc_sw._context import facts
 from pymc_sw._typing import Array, Result
@@ -54,8 +55,7 @@ class Equations:
         if missing := [name for name in needed if name not in self.posterior]:
             raise ValueError(f"The result lacks {listing(missing)}. Pass the model that it was fitted with.")
         self.y: Array = np.asarray(observed, dtype=float)
-        given = model.named_vars_to_dims.get(self.name) or (None,) * self.y.ndim
-        self.dims = tuple(dim or f"{self.name}_dim_{axis}" for axis, dim in enumerate(given))
+        self.dims, _ = axes_of(self.name, self.y.shape, model)
         self.coords = {dim: list(model.coords[dim]) for dim in self.dims if model.coords.get(dim)}
         self._check_labels(model)
         self._arrays = {name: self.posterior[name].to_numpy() for name in needed}

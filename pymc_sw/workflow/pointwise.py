@@ -10,11 +10,12 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
+from pymc_sw._axes import shape_of
 from pymc_sw._compat import groups, set_group
 from pymc_sw._guards import one_blas_thread
+from pymc_sw._memory import memory_limit
 from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.likelihood import Form, Inputs
-from pymc_sw.sampling.storage import memory_limit, shape_of
 from pymc_sw.workflow.equations import Equations, has_equations
 
 _MOST_OBSERVATIONS, _MOST_VALUES = 1500, 20_000_000

@@ -6,11 +6,11 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import pymc_sw as sw
+from pymc_sw.results.stability import is_stable
 from pymc_sw.unrestricted.cavi import fit_equations
 from pymc_sw.unrestricted.equations import Equations, Gaussian
 from pymc_sw.unrestricted.joint import fit_jointly
 from pymc_sw.unrestricted.shrinkage import DirichletLaplace, Horseshoe
-from pymc_sw.unrestricted.stability import is_stable
 from pymc_sw.unrestricted.wishart import pair_scale, start_pairs, update_precision
 
 PRIORS = [Horseshoe(), DirichletLaplace(), DirichletLaplace(0.1)]

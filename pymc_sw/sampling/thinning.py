@@ -1,56 +1,15 @@
-"""Keeping a run within memory: a check beforehand, and thinning of large graphs."""
+"""Thinning of graphs that would not fit in memory."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_sw._typing import Array, Tensor
+from pymc_sw._typing import Array
 
 #: Graphs that would take more than this, tuning included, are thinned to half of it.
 GRAPH_BYTES = 400_000_000
-
-
-def shape_of(variable: Tensor, model: pm.Model) -> tuple[int, ...]:
-    """A variable's shape as far as it is declared, without compiling anything."""
-    dims = model.named_vars_to_dims.get(variable.name) or (None,) * variable.ndim
-    return tuple(
-        length or len(model.coords.get(dim) or (0,))
-        for length, dim in zip(variable.type.shape, dims, strict=True)
-    )
-
-
-def bytes_of(variable: Tensor, model: pm.Model) -> int:
-    return int(np.prod(shape_of(variable, model))) * np.dtype(variable.dtype).itemsize
-
-
-def memory_limit() -> float:
-    """The machine's memory, or the container's if that is less."""
-    try:
-        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError):  # Windows
-        return 64e9
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            return min(limit, float(file.read()))
-    except (OSError, ValueError):
-        return limit
-
-
-def check_memory(model: pm.Model, variables: Sequence[Tensor], iterations: int) -> None:
-    """Refuse a run whose draws cannot fit. PyMC holds them twice while it builds the result."""
-    sizes = {variable.name: bytes_of(variable, model) for variable in variables}
-    needed = 2 * iterations * (sum(sizes.values()) + 64)
-    if needed > memory_limit():
-        raise MemoryError(
-            f"{iterations:,} iterations over all chains would need about {needed / 1e9:,.0f} GB of memory, "
-            f"and there are {memory_limit() / 1e9:.0f} GB. The largest variable is "
-            f"{max(sizes, key=sizes.__getitem__)}. Ask for fewer draws or chains, or keep only some "
-            "variables with var_names=."
-        )
 
 
 class GraphKeeper:

@@ -1,0 +1,1 @@
+"""Many fits at once: replications of an experiment, and rolling windows."""
