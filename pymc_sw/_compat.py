@@ -21,7 +21,7 @@ PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
 # PyMC 6 draws from the library's distributions in Python, as intended, and would warn of it each time.
 warnings.filterwarnings(
-    "ignore", r"Numba will use object mode to run (adjacency|spatial_\w+|four_parameter_beta)_rv"
+    "ignore", r"Numba will use object mode to run (\w+\{name=.)?(adjacency|spatial_|four_parameter_beta)"
 )
 
 

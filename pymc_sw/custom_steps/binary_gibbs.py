@@ -11,6 +11,7 @@ from pymc_sw._typing import Point, Tensor
 from pymc_sw.custom_steps.base import SpatialStep
 from pymc_sw.custom_steps.conditional import Conditional, conditional_of
 from pymc_sw.custom_steps.graph_tools import Function
+from pymc_sw.custom_steps.naming import LINK_STATS, describe_w
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
@@ -20,20 +21,6 @@ from pymc_sw.kernels.sweep import sweep_links
 
 _log = logging.getLogger("pymc")
 _REWIRINGS = 24
-LINK_STATS: dict[str, Any] = {
-    "link_moves": (np.int64, []),
-    "standardized": (np.bool_, []),
-    "lags_y": (np.bool_, []),
-}
-
-
-def describe_w(reading: Reading) -> dict[str, bool]:
-    """Two constant statistics, so that even a plain ``pm.sample`` result says how links become effects."""
-    form = getattr(reading, "form", None)
-    return {
-        "standardized": getattr(form and form.operator, "standardize", True),
-        "lags_y": not (form and form.error),
-    }
 
 
 class BinaryGibbs(SpatialStep):

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function, over_grid
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.custom_steps.support import check_rho
+from pymc_sw.custom_steps.support import check_model
 from pymc_sw.distributions.operators import SparseW
 from pymc_sw.kernels import determinant
 from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes
@@ -42,7 +42,7 @@ def conditional_of(
     """The ``Conditional`` that all steps of a model share."""
     key = (collapse, repr(compile_kwargs or {}))
     if key not in reading.shared:
-        check_rho(reading)
+        check_model(reading)
         reading.shared[key] = Conditional(reading, compile_kwargs, reading.slopes if collapse else ())
     reading.shared[key].refresh()
     return reading.shared[key]

@@ -10,7 +10,7 @@ from pymc.step_methods.state import dataclass_state
 
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.base import SpatialStep
-from pymc_sw.custom_steps.binary_gibbs import LINK_STATS, describe_w
+from pymc_sw.custom_steps.naming import LINK_STATS, describe_w
 from pymc_sw.custom_steps.population import Engine, Population, can_temper
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.inputs.messages import check_count

@@ -1,4 +1,4 @@
-"""The check that rho's prior stays where ``I - rho W`` is invertible."""
+"""Checks that a model passes before it is sampled."""
 
 import numpy as np
 
@@ -7,10 +7,27 @@ from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.operators import SparseW
 
 
-def check_rho(reading: Reading) -> None:
-    """Refuse a prior for rho, or a fixed rho, that reaches a singular or explosive filter."""
-    if not reading.supported or not reading.form.simultaneous or "checked" in reading.shared:
+def check_model(reading: Reading) -> None:
+    if not reading.supported or "checked" in reading.shared:
         return
+    _check_sigma(reading)
+    if reading.form.simultaneous:
+        _check_rho(reading)
+    reading.shared["checked"] = True
+
+
+def _check_sigma(reading: Reading) -> None:
+    with np.errstate(invalid="ignore"):
+        (sigma,) = Function([reading.inputs.sigma], reading.values, INTERPRETED)(reading.start)
+    if not (sigma > 0).all():
+        raise ValueError(
+            f"The errors' standard deviation starts at {sigma.min()}. Give it, or sigma2, a prior on the "
+            "positive numbers, such as pm.InverseGamma or pm.HalfNormal."
+        )
+
+
+def _check_rho(reading: Reading) -> None:
+    """Refuse a prior for rho, or a fixed rho, that reaches a singular or explosive filter."""
     value, rho = reading.rho, reading.inputs.rho
     if value is not None:
         own = reading.terms[reading.model.values_to_rvs[value]][0]
@@ -41,7 +58,6 @@ def check_rho(reading: Reading) -> None:
             f"({bounds[0]:.4g}, {bounds[1]:.4g}), with pm.Uniform, sw.FourParameterBeta or "
             f"pm.TruncatedNormal for example.{remedy}"
         )
-    reading.shared["checked"] = True
 
 
 def largest_row_sum(reading: Reading) -> int:

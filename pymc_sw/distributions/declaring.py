@@ -41,6 +41,8 @@ def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) ->
         raise TypeError(
             f"The prior for {name} is {prior!r}. Give a distribution such as pm.Normal.dist(0, 1), a "
             "callable (name, dims) -> variable, or an object with create_variable(name)."
+            + " For single entries, give one distribution a vector of parameters."
+            * isinstance(prior, Mapping)
         )
     if variable is None:
         raise TypeError(f"The prior for {name} returned None; it must return the variable that it creates.")

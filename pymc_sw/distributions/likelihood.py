@@ -8,12 +8,17 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sw._compat import register_support_point
 from pymc_sw._typing import Array, FixedEffects, Tensor
-from pymc_sw.distributions.operators import Operator
+from pymc_sw.distributions.operators import Operator, SparseW
+
+#: The name of the copy of y from which a built model derives its fixed effects.
+BUILT_FOR = "y behind the fixed effects"
 
 
 class Inputs(NamedTuple):
@@ -57,9 +62,9 @@ class Form:
     def residual(self, y: Any, inputs: Inputs, lag: Any) -> Any:
         """The innovations, fixed effects included. ``lag`` is the operator's numeric or symbolic lag."""
         u = y - inputs.mu
-        if not _is_zero(inputs.lagged_mu):
+        if not is_zero(inputs.lagged_mu):
             u = u - lag(inputs.w, inputs.lagged_mu)
-        if _is_zero(inputs.rho):
+        if is_zero(inputs.rho):
             return u
         return u - inputs.rho * lag(
             inputs.w, u if self.error else y if self.simultaneous else inputs.lagged_y
@@ -80,7 +85,7 @@ class Form:
         return ones - inputs.rho * lag(inputs.w, ones) if self.error else ones
 
 
-def _is_zero(value: Any) -> bool:
+def is_zero(value: Any) -> bool:
     data = value.data if isinstance(value, Constant) else value
     return isinstance(data, np.ndarray | float) and not np.any(data)
 
@@ -113,6 +118,17 @@ class SpatialRV(RandomVariable):
             plain.append(value)
         return Inputs(*plain)
 
+    def describe(self, parameters: Sequence[Any]) -> str:
+        """The family, the kind of W and the fixed effects, in words."""
+        form, given = self.form, self.inputs(parameters)
+        durbin = not is_zero(given.lagged_mu)
+        family = (
+            ("SEM", "SDEM") if form.error else ("linear", "SLX") if is_zero(given.rho) else ("SAR", "SDM")
+        )
+        parts = [family[durbin], "given W" if isinstance(form.operator, SparseW) else "estimated W"]
+        parts += ["a time lag"] * (not is_zero(given.lagged_y))
+        return ", ".join(parts + [f"fixed_effects={form.fixed_effects}"] * bool(form.fixed_effects))
+
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *parameters, size = arguments
         form, given = self.form, self.inputs([np.asarray(value) for value in parameters])
@@ -130,11 +146,23 @@ def _support_point(op: SpatialRV, rv: Tensor, rng: Any, size: Any, *parameters: 
     return pt.zeros_like(rv) + op.inputs(parameters).mu
 
 
+def _check_observed(y: Tensor, absorbed: Tensor) -> None:
+    """``pm.observe`` replaces y, but not the copy of it that the fixed effects are computed from."""
+    data = y.get_value() if isinstance(y, SharedVariable) else getattr(y, "data", None)
+    for copy in ancestors([absorbed]):
+        if copy.name == BUILT_FOR and data is not None and not np.array_equal(data, copy.data):
+            raise ValueError(
+                "This model's fixed effects follow from the y that it was built with, and it now observes "
+                "another. Put the new y in the table, and build the model again."
+            )
+
+
 @_logprob.register(SpatialRV)
 def _logp(
     op: SpatialRV, values: Sequence[Tensor], rng: Any, size: Any, *parameters: Tensor, **_: Any
 ) -> Tensor:
     form, given, y = op.form, op.inputs(parameters), pt.cast(values[0], "float64")
+    _check_observed(values[0], given.absorbed)
     lag, ones = form.operator.symbolic_lag, pt.ones(y.shape[-1:])
     e, precision = form.residual(y, given, lag), ones / given.sigma**2
     each_period = 0.5 * pt.log(precision / (2 * np.pi)).sum()

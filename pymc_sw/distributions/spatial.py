@@ -34,10 +34,18 @@ class _Spatial(Distribution):
                 raise ValueError(
                     f"{name} is missing or infinite at {missing[0].tolist()}; it must be complete."
                 )
+        dims = (dims,) if isinstance(dims, str) else tuple(dims or ())
         if isinstance(observed, pd.DataFrame | pd.Series):
+            for dim, axis in zip(dims[::-1], observed.axes[::-1], strict=False):
+                declared = list(model.coords.get(dim) or ())
+                if set(declared) == set(axis) and declared != list(axis):
+                    raise ValueError(
+                        f"The labels of {name}'s observed data are in another order than the coords of "
+                        f"{dim!r}. Reorder the data, and the regressors with them."
+                    )
             kwargs.setdefault("labels", observed.axes[-1])
         elif dims:
-            kwargs.setdefault("labels", model.coords.get(dims if isinstance(dims, str) else dims[-1]))
+            kwargs.setdefault("labels", model.coords.get(dims[-1]))
         variable = super().__new__(cls, name, *args, **kwargs)
         MODELS.add(model.root)
         return variable
@@ -140,6 +148,8 @@ class SpatialError(_Spatial):
 
 
 def _tensor(value: Any) -> Tensor:
+    """In double precision. A constant stays one, so that a rho of 0 is seen to need no determinant."""
+    value = value.data if isinstance(value, Constant) else value
     return pt.cast(value, "float64") if isinstance(value, Variable) else pt.constant(np.asarray(value, float))
 
 

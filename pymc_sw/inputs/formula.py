@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from pymc_sw._typing import Array
 from pymc_sw.inputs.columns import check_bare_term, check_finite, check_not_numbers_as_text, clean_column
 from pymc_sw.inputs.layout import Layout, column_of
-from pymc_sw.inputs.messages import choices
+from pymc_sw.inputs.messages import choices, listing
 
 INTERCEPT = "Intercept"
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(["'](.*?)["']\)""")
@@ -32,10 +32,47 @@ class Design:
     columns: tuple[str, ...]
     #: The caller's functions and constants that the terms use, and nothing else of the caller's.
     context: dict[str, Any]
+    #: The columns as they were first evaluated, if some term runs code and so might read other rows.
+    fitted: pd.DataFrame | None = None
 
     def evaluate(self, table: pd.DataFrame, layout: Layout) -> tuple[Array, "Design"]:
         """The (cell, column) values, and the design with the levels and scales it has learned."""
         frame = self._frame(table, layout)
+        values, spec = self._matrix(frame)
+        design = replace(self, spec=spec)
+        if self.fitted is not None:
+            self._check_unaffected(self.fitted, frame, values)
+        elif not all(map(_is_bare, _factors(spec.formula))):
+            design._check_any_order(frame, values)
+            design = replace(design, fitted=frame)
+        for name, column in zip(spec.column_names, values.T, strict=True):
+            check_finite(column, f"The term {name!r}", layout)
+        return values, design
+
+    def _check_any_order(self, frame: pd.DataFrame, values: Array) -> None:
+        order = np.random.default_rng(0).permutation(len(frame))
+        shuffled, _ = self._matrix(frame.iloc[order].reset_index(drop=True))
+        if changed := self._differing(values[order], shuffled):
+            raise ValueError(
+                f"The terms {changed} depend on the order of the rows, and would mix up units. Add them as "
+                "columns: a lag is data.sort_values(time).groupby(unit)[column].shift()."
+            )
+
+    def _check_unaffected(self, fitted: pd.DataFrame, frame: pd.DataFrame, values: Array) -> None:
+        """A term such as ``I(x - x.mean())`` would mean something else on the new table."""
+        together, _ = self._matrix(pd.concat([fitted, frame], ignore_index=True))
+        if changed := self._differing(np.vstack([self._matrix(fitted)[0], values]), together):
+            raise ValueError(
+                f"The terms {changed} depend on other rows, so on new data they are other regressors than "
+                "were fitted. Use center(x) or scale(x), which remember the fitted data, or add a column."
+            )
+
+    def _differing(self, first: Array, second: Array) -> str:
+        size = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max(0)
+        same = np.isclose(first, second, rtol=0, atol=1e-6 * size, equal_nan=True).all(0)
+        return listing(np.array(self.spec.column_names)[~same])
+
+    def _matrix(self, frame: pd.DataFrame) -> tuple[Array, ModelSpec]:
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -49,9 +86,7 @@ class Design:
             ) from None
         except (FormulaicError, TypeError, ValueError) as error:
             raise ValueError(f"The terms {self.spec.formula} cannot be evaluated. {error}") from error
-        for name, column in zip(matrix.model_spec.column_names, values.T, strict=True):
-            check_finite(column, f"The term {name!r}", layout)
-        return values, replace(self, spec=matrix.model_spec)
+        return values, matrix.model_spec
 
     def _frame(self, table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
         frame = pd.DataFrame(index=pd.RangeIndex(len(table)))

@@ -15,6 +15,7 @@ from pymc_sw.inputs.labels import match_labels
 from pymc_sw.inputs.layout import arrange, flat_table
 from pymc_sw.inputs.messages import check_count, check_option, choices, listing, show, warn
 from pymc_sw.inputs.rank import check_regressors, check_response, dependencies
+from pymc_sw.inputs.times import clock
 
 FIXED_EFFECTS = (None, "unit", "time", "both")
 
@@ -133,12 +134,12 @@ def _check_size(units: pd.Index, times: pd.Index, fixed_effects: FixedEffects, s
             f"With {' and '.join(causes)} the data need at least {needed} periods, but they have "
             f"{len(times)}. Pass time= and a longer panel, or change those options."
         )
-    if skip and times.dtype.kind in "if":
-        steps = np.diff(times)
+    if skip:
+        steps = np.diff(clock(times))
         if not np.allclose(steps, steps.min()):
             t = int(steps.argmax())
             warn(
-                f"The periods are unevenly spaced ({times[t]} is followed by {times[t + 1]}), "
+                f"The periods are unevenly spaced ({show(times[t])} is followed by {show(times[t + 1])}), "
                 "and time_lag counts the periods that are in the data."
             )
 

@@ -1,4 +1,4 @@
-"""The true order of period labels."""
+"""The true order of period labels, and their spacing."""
 
 import re
 
@@ -37,6 +37,27 @@ def time_order(periods: pd.Index, column: str) -> Array:
     if labels.dtype != object or len(labels) == 1:
         return natural_order(labels)
     return _text_order(labels, column)
+
+
+def clock(times: pd.Index) -> Array:
+    """A number for each plain label, evenly spaced if the periods are; their positions if that is unknown.
+
+    Dates count months if all fall on the same day of one, and else working days if none is on a weekend.
+    """
+    if times.dtype == object:  # the text of pandas periods, or ISO dates
+        text = times.str.replace(r"Q([1-4])$", lambda quarter: f"-{3 * int(quarter[1]):02}", regex=True)
+        starts = text.str.extract(r"^(\d{4}(?:-\d\d){0,2})(?:$|/\d{4})", expand=False)
+        dates = pd.to_datetime(starts, format="ISO8601", errors="coerce")
+        return np.arange(len(times)) if dates.isna().any() else clock(dates)
+    if times.dtype.kind not in "Mm":
+        return times.to_numpy()
+    if times.dtype.kind == "M" and (times == times.normalize()).all():
+        months = (12 * times.year + times.month).to_numpy()
+        if times.is_month_end.all() or times.day.nunique() == 1:
+            return months
+        if (times.day_of_week < 5).all():
+            return np.busday_count("1970-01-01", times.to_numpy("datetime64[D]"))
+    return (times - times[0]).total_seconds().to_numpy()
 
 
 def _text_order(labels: pd.Index, column: str) -> Array:

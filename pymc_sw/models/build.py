@@ -11,7 +11,7 @@ from scipy import sparse
 from pymc_sw._context import attach
 from pymc_sw._typing import FixedEffects, Tensor
 from pymc_sw.custom_steps.reading import read
-from pymc_sw.custom_steps.support import check_rho
+from pymc_sw.custom_steps.support import check_model
 from pymc_sw.distributions import ConvexW, KnownW, SpatialError, SpatialLag
 from pymc_sw.distributions.declaring import check_priors, declare
 from pymc_sw.distributions.known import sparse_operator
@@ -63,8 +63,8 @@ def build(
     model = assemble(
         design, operator, kind if isinstance(kind, UnknownW) else list(getattr(kind, "matrices", ()))
     )
-    if "rho" in design.priors:
-        check_rho(read(model))
+    if design.priors.keys() & {"rho", "sigma2"}:
+        check_model(read(model))
     return model
 
 

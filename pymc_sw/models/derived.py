@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sw._typing import Array, Tensor
-from pymc_sw.distributions.likelihood import Form, Inputs
+from pymc_sw.distributions.likelihood import BUILT_FOR, Form, Inputs
 
 
 def declare_effects(form: Form | None, given: Inputs, beta: Tensor, theta: Tensor) -> None:
@@ -31,7 +31,7 @@ def declare_fixed_effects(form: Form, given: Inputs, y: Array) -> Tensor:
     With both kinds, the time effects sum to zero.
     """
     (periods, n), lag, total = y.shape, form.operator.symbolic_lag, pt.constant(0.0)
-    e = form.residual(pt.constant(y), given, lag)
+    e = form.residual(pt.constant(y, name=BUILT_FOR), given, lag)
     if form.unit_effects:
         mean = e.mean(0) + given.sigma / np.sqrt(periods) * pm.Normal("unit_effect_z", dims="unit")
         # In the error families the effects pass through A like the rest of the mean.

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_sw._typing import Array
-from pymc_sw.inputs.labels import match_labels, plain_labels
+from pymc_sw.inputs.labels import match_labels, plain_labels, unique_labels
 
 
 def axes(ax: Axes | None, width: float, height: float) -> Axes:
@@ -23,5 +22,12 @@ def as_typed(labels: Iterable[Any]) -> dict[str, Any]:
 
 
 def rows_for(labels: pd.Index, units: pd.Index, name: str) -> Array:
-    """For each unit, its row in a table with these labels."""
-    return np.argsort(match_labels(plain_labels(labels), plain_labels(units), name=name, other="the result"))
+    """For each unit, its row in a table with these labels, which may hold other units too."""
+    rows = unique_labels(labels, name=name)
+    try:
+        return match_labels(plain_labels(units), rows, name="the result", other=name, partial=True)
+    except ValueError as error:
+        numbered = isinstance(labels, pd.RangeIndex)
+        raise ValueError(
+            f"{error}{f' The index of {name} must hold the ids: see set_index.' * numbered}"
+        ) from None

@@ -67,7 +67,8 @@ def plot_models(average: ModelAverage | Result, top: int = 10, *, ax: Axes | Non
     texts = [f"{value:.3f}" if value >= 0.0005 else "< 0.001" for value in values]
     ax.bar_label(ax.barh(rows, values, color=colors), texts, padding=3, fontsize=9)
     ax.set_yticks(rows, **as_typed(labels))
-    ax.set(xlim=(0, 1.22 * max(values)), ylim=(len(rows) - 0.4, -0.6), xlabel="Posterior probability")
+    ax.set(xlim=(0, min(1.22 * max(values), 1.15)), ylim=(len(rows) - 0.4, -0.6))
+    ax.set_xlabel("Posterior probability")
     return ax
 
 

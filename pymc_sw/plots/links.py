@@ -47,10 +47,13 @@ def plot_links(
             raise ValueError(f"bands must be two rising probabilities between 0 and 1, not {bands!r}.")
         edges = [0, bands[0], np.nextafter(bands[1], 1), 1]
         style = {"cmap": ListedColormap(["white", "0.7", "black"]), "norm": BoundaryNorm(edges, 3)}
-    side = float(np.clip(3 + 0.11 * n, 4.5, 11))
+    longest = max(len(str(unit)) for unit in probability.index)
+    side = float(np.clip(2.5 + 0.11 * n, 4, 10)) + 0.08 * min(longest, 30)
     ax = axes(ax, side + 0.8, side)
     image = ax.imshow(probability.to_numpy(), interpolation="nearest", **style)
-    ax.figure.colorbar(image, ax=ax, label="Posterior link probability", shrink=0.45, spacing="proportional")
+    ax.figure.colorbar(
+        image, ax=ax, label="Posterior link probability", shrink=0.45, aspect=14, spacing="proportional"
+    )
     ax.plot([-0.5, n - 0.5], [-0.5, n - 0.5], color="0.85", linewidth=0.6)
     ticks = np.arange(0, n, -(-n // _MOST_TICKS))
     text: dict[str, Any] = as_typed(probability.index[ticks]) | {"fontsize": 9 if n <= 30 else 7}

@@ -1,35 +1,59 @@
 """Effects with their intervals, and the agreement between chains."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_sw._typing import Result
+from pymc_sw.inputs.messages import choices
 from pymc_sw.plots.axes import as_typed, axes
-from pymc_sw.results.diagnosis import MOST_LINK_GAP, parameter_draws
+from pymc_sw.results.diagnosis import MOST_LINK_GAP, convergence, parameter_draws, worst_rows
 from pymc_sw.results.effects import KINDS, effects
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import find_graphs
 
-_MOST_PARAMETERS = 25
 
-
-def plot_effects(idata: Result, prob: float = 0.95, *, ax: Axes | None = None) -> Axes:
+def plot_effects(
+    idata: Result, prob: float = 0.95, *, regressors: Sequence[Any] | None = None, ax: Axes | None = None
+) -> Axes:
     """Each regressor's direct, indirect and total effect, with its central ``prob`` interval.
 
     >>> sw.plot_effects(idata)
+
+    The figures stand on the right, since regressors on different scales share one axis. ``regressors``
+    chooses and orders them.
     """
     table = effects(idata, prob)
     names = table.index.get_level_values(0).unique()
-    ax = axes(ax, 6.5, 1.4 + 0.7 * len(names))
-    for offset, kind, marker in zip((-0.22, 0, 0.22), KINDS, "osD", strict=True):
-        part, rows = table.xs(kind, level="kind"), np.arange(len(names)) + offset
+    if regressors is not None:
+        wanted = [regressors] if isinstance(regressors, str) else list(regressors)
+        for name in wanted:
+            if name not in names:
+                raise ValueError(f"There is no regressor {name!r}. {choices(name, names)}")
+        names = wanted
+    ax = axes(ax, 8, 1.2 + 0.8 * len(names))
+    figures: dict[float, str] = {}
+    for offset, kind, marker in zip((-0.26, 0, 0.26), KINDS, "osD", strict=True):
+        part, rows = table.xs(kind, level="kind").loc[names], np.arange(len(names)) + offset
         (points,) = ax.plot(part["mean"], rows, marker, markersize=5, label=kind.capitalize())
         ax.hlines(rows, part["lower"], part["upper"], color=points.get_color())
+        figures |= {row: _in_figures(*values) for row, values in zip(rows, part.to_numpy(), strict=True)}
+    right = ax.secondary_yaxis("right")
+    right.set_ticks(list(figures), list(figures.values()), fontsize=8)
+    right.tick_params(length=0)
     ax.axvline(0, color="0.5", linewidth=0.7)
     ax.set_yticks(np.arange(len(names)), **as_typed(names))
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Effect, with {prob * 100:g}% interval")
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
+
+
+def _in_figures(mean: float, sd: float, lower: float, upper: float) -> str:
+    """To the second digit of the sd."""
+    digits = max(0, 1 - int(np.floor(np.log10(sd)))) if sd > 0 else 2
+    return f"{mean:.{digits}f} [{lower:.{digits}f}, {upper:.{digits}f}]".replace("-", "\N{MINUS SIGN}")
 
 
 def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:
@@ -38,7 +62,7 @@ def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:
     >>> sw.plot_chains(idata)
 
     Points near the diagonal mean agreement. A result without links shows each chain's mean and 90% interval
-    for the parameters instead, in standard deviations of all chains together.
+    for the parameters instead (of many, those that agree least), in standard deviations of all chains.
     """
     graphs = find_graphs(idata)
     if graphs is None:
@@ -60,9 +84,9 @@ def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:
 
 def _plot_parameters(idata: Result, ax: Axes | None) -> Axes:
     series = {k: v for k, v in parameter_draws(open_groups(idata)["posterior"]).items() if np.ptp(v) > 0}
-    names = list(series)[:: -(-len(series) // _MOST_PARAMETERS)]
+    names = worst_rows(convergence(series)).index
     scores = np.stack([(series[name] - series[name].mean()) / series[name].std() for name in names], -1)
-    ax = axes(ax, 6.5, 1.4 + 0.45 * len(names))
+    ax = axes(ax, 6.5, 1.4 + 0.3 * len(names))
     for chain, own in enumerate(scores):
         rows = np.arange(len(names)) + 0.7 * ((chain + 0.5) / len(scores) - 0.5)
         (points,) = ax.plot(own.mean(0), rows, "o", markersize=4, label=f"Chain {chain}")

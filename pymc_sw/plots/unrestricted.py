@@ -109,7 +109,7 @@ def _bands(summary: xr.Dataset, along: str, maker: str, select: Mapping[str, Any
     ax = axes(ax, 7, 4)
 
     def describe(part: xr.Dataset, names: Any) -> str:
-        return ", ".join(f"{name} {part[name].item()}" for name in names)
+        return "; ".join(f"{name.capitalize()}: {part[name].item()}" for name in names)
 
     for position in lines:
         line = summary.isel(dict(zip(dims, position, strict=True)))

@@ -21,7 +21,11 @@ MOST_LINK_GAP = 0.3
 _LEAST_ESS = 100
 _MOVED = 0.25
 _MOST_ENTRIES = 40
+_MOST_SHOWN = 20
+_VARIATIONAL = "These draws come from a variational fit, so R-hat says nothing of its accuracy."
 _DERIVED = (*KINDS, "unit_effect", "time_effect", "unit_effect_z", "time_effect_z")
+#: What an unrestricted model makes Lambda and beta from.
+_INGREDIENTS = ("z", "local_scale", "slope")
 
 
 @dataclass
@@ -50,12 +54,18 @@ class Diagnosis:
         return not self.problems
 
     def __repr__(self) -> str:
+        table = worst_rows(self.table)
+        verdicts = ("The chains do not agree.", "The chains agree.")
+        if self.method == _VARIATIONAL:
+            verdicts = ("The fit has not converged.", "The fit has converged.")
         lines = [
-            "The chains agree." if self.ok else "The chains do not agree.",
+            verdicts[self.ok],
             *filter(None, [self.method]),
             "",
         ]
-        lines += [self.table.to_string(formatters={"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}), ""]
+        lines += [table.to_string(formatters={"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}), ""]
+        if len(table) < len(self.table):
+            lines.append(f"These are the {len(table)} largest R-hats; .table has all {len(self.table)}.")
         if self.worst_link is not None:
             unit, neighbor = self.worst_link
             lines.append(
@@ -107,8 +117,9 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
         worst = ", ".join(
             f"{name} ({value:.2f})" for name, value in rhat[rhat > MOST_RHAT].nlargest(4).items()
         )
+        advice = "" if any(remedy in problem for problem in report.problems) else f" {remedy}"
         report.problems.append(
-            f"The chains have not converged: R-hat is above {MOST_RHAT} for {worst}. {remedy}"
+            f"The chains have not converged: R-hat is above {MOST_RHAT} for {worst}.{advice}"
         )
     elif (ess < _LEAST_ESS).any():
         report.cautions.append(
@@ -126,7 +137,7 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
             f"NUTS had {divergences} divergences. Raise target_accept, or reparameterise the priors."
         )
     if "variational" in found:
-        report.method = "These draws come from a variational fit, so R-hat says nothing of its accuracy."
+        report.method = _VARIATIONAL
         if not found["variational"]["converged"]:
             report.problems.append("The variational fit has not converged. Check the answer with sw.sample.")
     if "gamma" in posterior and not _away_from_zero(posterior):
@@ -151,11 +162,16 @@ def convergence(series: dict[str, Array]) -> pd.DataFrame:
     return table
 
 
+def worst_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Of a long table of R-hats, the rows with the largest, in their order."""
+    return table[table["r_hat"].rank(method="first", ascending=False, na_option="bottom") <= _MOST_SHOWN]
+
+
 def parameter_draws(posterior: xr.Dataset) -> dict[str, Array]:
     """Every continuous variable; of a long one, entries spread evenly over it."""
-    series = {}
+    series, skipped = {}, _DERIVED + _INGREDIENTS * ("Lambda" in posterior and "beta" in posterior)
     for name, values in posterior.data_vars.items():
-        if name in _DERIVED or values.dtype.kind != "f":
+        if name in skipped or values.dtype.kind != "f":
             continue
         values = values.transpose("chain", "draw", ...)
         shape, array = values.shape[2:], values.to_numpy()

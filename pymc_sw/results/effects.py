@@ -10,6 +10,7 @@ from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.operators import DenseW, Operator
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import constant_stat, find_graphs
+from pymc_sw.results.stability import warn_unstable
 
 KINDS = ("direct", "indirect", "total")
 
@@ -24,16 +25,33 @@ def effects(idata: Result, prob: float = 0.95) -> pd.DataFrame:
     found = open_groups(idata)
     draws = found["posterior"]
     if "total" not in draws:
+        if "equation" in draws.dims:
+            raise ValueError("For a system of equations use sw.unrestricted.impulse_responses.")
+        check_names(found)
         graphs, lags_y = find_graphs(idata), constant_stat(found, "lags_y")
         if graphs is None or lags_y is None or "beta" not in draws or graphs.draws.name not in draws:
             raise ValueError(
-                "This result holds no effects. They need a regressor besides the intercept; in a "
+                draws.attrs.get("no_effects")
+                or "This result holds no effects. They need a regressor besides the intercept; in a "
                 "hand-written model, name the slopes 'beta' (and 'theta'), rho 'rho', and sample with "
                 "sw.sample."
             )
         draws = effects_by_name(draws, DenseW(graphs.standardize), graphs.draws.to_numpy(), lags_y)
+    if "Lambda" in draws and draws["total"].size:
+        warn_unstable(draws["total"].notnull().any("effect").to_numpy(), "Lambda", "They are left out.")
     stacked = xr.concat([draws[kind] for kind in KINDS], pd.Index(KINDS, name="kind"))
     return summarize(stacked.transpose("chain", "draw", ..., "kind"), prob)
+
+
+def check_names(found: dict[str, xr.Dataset]) -> None:
+    """Refuse to read a result by the usual names if its model uses them otherwise."""
+    cause = found["posterior"].attrs.get("misnamed")
+    if cause or constant_stat(found, "usual_names") is False:
+        raise ValueError(
+            f"Effects cannot be read from this result, because {cause or 'its model uses other names'}. They "
+            "take the likelihood's rho from 'rho', the slopes in mu from 'beta', and those in lagged_mu from "
+            "'theta'. Name the variables so, or declare the effects as deterministics."
+        )
 
 
 def summarize(draws: xr.DataArray, prob: float) -> pd.DataFrame:

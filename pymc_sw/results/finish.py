@@ -32,6 +32,7 @@ def open_groups(result: Result) -> dict[str, xr.Dataset]:
     if "posterior" not in found:
         raise TypeError(
             f"Expected the result of sw.sample, pm.sample or sw.fit, not this {type(result).__name__}."
+            + " Pass its .idata." * hasattr(result, "idata")
         )
     attributes = found["posterior"].attrs
     if attributes.get("pymc_sw_format", FORMAT) > FORMAT:

@@ -69,7 +69,8 @@ def need_graphs(result: Result, var_name: str | None = None) -> Graphs:
     graphs = find_graphs(result, var_name)
     if graphs is None:
         raise ValueError(
-            "This result has no estimated links: they come from a model with UnknownW or Adjacency."
+            "This result has no estimated links: they come from a model with UnknownW or Adjacency. For "
+            "other kinds of W, see sw.weights, sw.plot_gamma and sw.plot_lambda."
         )
     return graphs
 

@@ -10,7 +10,7 @@ from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.inputs.messages import check_count, choices, show
 from pymc_sw.logdet import Candidates
-from pymc_sw.results.effects import slopes_by_name, summarize
+from pymc_sw.results.effects import check_names, slopes_by_name, summarize
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import constant_stat, find_graphs
 from pymc_sw.results.known import stored_matrices
@@ -35,6 +35,7 @@ def shock(
     """
     check_count("draws", draws, 1)
     found = open_groups(idata)
+    check_names(found)
     posterior, operator, w, units = _weights(idata, found)
     if unit not in units:
         raise ValueError(f"There is no unit {show(unit)}. {choices(unit, units)}")
@@ -43,6 +44,8 @@ def shock(
     rho = posterior["rho"].to_numpy() if "rho" in posterior else np.full(shape, float(free))
     beta, theta = np.ones(shape), np.zeros(shape)
     if regressor is not None:
+        if "beta" not in posterior:
+            raise ValueError("A shock to a regressor needs the slopes in the result under the name 'beta'.")
         slopes, lagged = slopes_by_name(posterior.isel(unit=position) if free else posterior)
         names = slopes["effect"].to_numpy().tolist()
         if regressor not in names:

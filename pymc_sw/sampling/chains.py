@@ -75,6 +75,8 @@ class Run:
                     **options,
                 )
             ]
+        elif self.kwargs.get("step") is None and {v for s in steps for v in s.vars} >= set(model.value_vars):
+            _pop_nuts_options(kwargs)  # no variable is left for NUTS, and PyMC would refuse them
         keeper = None
         if self.thin is not None:
             reading = read(model)

@@ -1,7 +1,5 @@
 """What a fit adds to its draws from the model, so that the result can be read without it."""
 
-import logging
-
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -11,6 +9,7 @@ from pymc_sw._compat import groups, set_group
 from pymc_sw._context import facts
 from pymc_sw._typing import Result, Tensor
 from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
+from pymc_sw.custom_steps.naming import misnaming
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.distributions.graphs import prior_probabilities
 from pymc_sw.distributions.operators import SparseW
@@ -18,7 +17,6 @@ from pymc_sw.results import known
 from pymc_sw.results.effects import effects_by_name
 from pymc_sw.results.finish import stamp
 
-_log = logging.getLogger("pymc")
 _LINK_MODEL_DRAWS = 20
 
 
@@ -29,7 +27,12 @@ def complete(result: Result, model: pm.Model) -> None:
         return
     operator, posterior = reading.form.operator, groups(result)["posterior"]
     shape, w = (posterior.sizes["chain"], posterior.sizes["draw"]), None
-    stamp(result, spatial_error=int(reading.form.error))
+    node, misnamed = reading.likelihood.owner, misnaming(reading)
+    stamp(
+        result, spatial_error=int(reading.form.error), likelihood=node.op.describe(node.op.dist_params(node))
+    )
+    if misnamed:
+        stamp(result, misnamed=misnamed)
     posterior = groups(result)["posterior"]
     if isinstance(operator, SparseW):
         matrices, dims = operator.candidates.matrices, model.named_vars_to_dims.get(reading.likelihood.name)
@@ -43,12 +46,12 @@ def complete(result: Result, model: pm.Model) -> None:
         _store_link_prior(result, reading, posterior)
         w = posterior.get(reading.inputs.w.name)
 
-    named = "beta" in posterior and ("rho" in posterior or not reading.parents(reading.inputs.rho))
+    named = "beta" in posterior and not misnamed
     if w is not None and named and "total" not in model.named_vars and "design" not in facts(model):
         try:
             added = effects_by_name(posterior, operator, np.asarray(w), not reading.form.error)
         except ValueError as error:
-            _log.info(f"No effects were added. {error}")
+            stamp(result, no_effects=str(error))
         else:
             set_group(result, "posterior", posterior.assign(added))
 

@@ -15,7 +15,7 @@ from pymc_sw._context import facts
 from pymc_sw._memory import bytes_of, check_memory
 from pymc_sw._typing import Result, Seed
 from pymc_sw.custom_steps.reading import read
-from pymc_sw.custom_steps.support import check_rho
+from pymc_sw.custom_steps.support import check_model
 from pymc_sw.inputs.messages import check_count, choices, warn
 from pymc_sw.results.diagnosis import diagnose
 from pymc_sw.results.finish import finish, stamp
@@ -80,7 +80,7 @@ def sample(
         log_likelihood = bool(kwargs["idata_kwargs"].pop("log_likelihood"))
     reading = read(model)
     thin = _fit_in_memory(model, chains, draws, tune, kwargs)
-    check_rho(reading)
+    check_model(reading)
 
     rng = np.random.default_rng(random_seed)
     seed, starts = (

@@ -13,6 +13,8 @@ from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._context import facts
 from pymc_sw._memory import bytes_of, memory_limit
 from pymc_sw._typing import Point, Result, Seed
+from pymc_sw.custom_steps.reading import read
+from pymc_sw.custom_steps.support import check_model
 from pymc_sw.inputs.messages import check_count, check_option, listing, warn
 from pymc_sw.results.finish import finish
 from pymc_sw.sampling.advi import run_advi
@@ -48,7 +50,8 @@ def fit(
     The group ``variational`` holds the trace of the evidence lower bound, ``elbo``, and ``converged``.
     """
     check_option("method", method, ("advi", "cavi"))
-    _check_model(model)
+    _check_continuous(model)
+    check_model(read(model))
     draws, rng = _count_draws(model, draws), np.random.default_rng(random_seed)
     columns = (*Progress.get_default_columns()[:-1], TextColumn("{task.fields[bound]}"))
     with Progress(*columns, disable=not progressbar) as progress:
@@ -79,7 +82,7 @@ def fit(
     return result
 
 
-def _check_model(model: pm.Model) -> None:
+def _check_continuous(model: pm.Model) -> None:
     if not isinstance(model, pm.Model):
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}.")
     if not model.free_RVs:

@@ -17,6 +17,7 @@ from pymc_sw.distributions.operators import DenseW
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.results.finish import open_groups
+from pymc_sw.workflow.matching import check_match
 
 
 def _likelihoods(model: pm.Model) -> list[Any]:
@@ -43,32 +44,25 @@ class Equations:
         #: By how many periods W y lags behind y.
         self.time_lag: int = self.panel.skip if self.panel else 0
         self._function: Function | None = None
-        if likelihoods := _likelihoods(model):
+        likelihoods = _likelihoods(model)
+        self.unrestricted = not likelihoods
+        if likelihoods:
             (rv,) = likelihoods
             op, self.name = rv.owner.op, rv.name
             self.form, observed = op.form, Function([model.rvs_to_values[rv]], [], INTERPRETED)({})[0]
             self._function = Function(list(op.inputs(op.dist_params(rv.owner))), model.free_RVs, INTERPRETED)
-            needed = self._function.names
+            needed, description = self._function.names, op.describe(op.dist_params(rv.owner))
         else:
             self.name, self.form, observed = "y", Form(DenseW(False), False, True, None), self.built_panel().y
-            needed = ["Lambda", "beta"]
+            needed, description = ["Lambda", "beta"], "unrestricted W"
         if missing := [name for name in needed if name not in self.posterior]:
             raise ValueError(f"The result lacks {listing(missing)}. Pass the model that it was fitted with.")
         self.y: Array = np.asarray(observed, dtype=float)
         self.dims, _ = axes_of(self.name, self.y.shape, model)
         self.coords = {dim: list(model.coords[dim]) for dim in self.dims if model.coords.get(dim)}
-        self._check_labels(model)
+        check_match(open_groups(result), model, description, self.form.operator, self.y)
         self._arrays = {name: self.posterior[name].to_numpy() for name in needed}
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
-
-    def _check_labels(self, model: pm.Model) -> None:
-        for dim in ("unit", "regressor"):
-            if dim in self.posterior.coords and model.coords.get(dim):
-                fitted = self.posterior.indexes[dim].tolist()
-                if fitted != list(model.coords[dim]):
-                    raise ValueError(
-                        f"The result and the model differ in their {dim}s. Pass the model that was fitted."
-                    )
 
     def __iter__(self) -> Iterator[tuple[tuple[int, ...], Inputs]]:
         for at in np.ndindex(self.shape):
@@ -97,8 +91,9 @@ class Equations:
     def built_panel(self) -> Panel:
         if self.panel is None:
             raise ValueError(
-                "New data need a model made from a formula. In a hand-written one, hold the regressors in "
-                "pm.Data, call pm.set_data, and predict without data=."
+                "New data need the model as a builder returned it; a copy from pm.do or pm.observe has no "
+                "formula. In a hand-written model, hold the regressors in pm.Data, call pm.set_data, and "
+                "predict without data=."
             )
         return self.panel
 

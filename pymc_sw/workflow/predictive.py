@@ -11,6 +11,8 @@ from pymc_sw._typing import Array, Result, Seed
 from pymc_sw.distributions.likelihood import Form, Inputs
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import listing, warn
+from pymc_sw.inputs.times import clock
+from pymc_sw.results.stability import is_stable, warn_unstable
 from pymc_sw.workflow.equations import Equations
 
 
@@ -33,8 +35,8 @@ def predict(
     data
         A table of the same units with the formula's regressors, for fitted periods, new ones or both. A new
         period's time effect is drawn from among the fitted ones. With ``time_lag``, predictions feed later
-        periods of the table, and the observed y stands in for periods outside it. By default the fitted data
-        are replicated, each period given the observed earlier ones.
+        periods of the table, and the observed y stands in for the initial periods and those outside it. By
+        default the fitted data are replicated, each period given the observed earlier ones.
     noise
         False gives draws of the expected y.
     draws
@@ -45,12 +47,17 @@ def predict(
     if data is not None:
         panel, lagged = equations.built_panel(), getattr(facts(model).get("design"), "lagged", [])
         x, times = panel.design_for(data)
+        if not (initial := times.isin(panel.times[: panel.skip])).all():
+            x, times = x[~initial], times[~initial]
         shape = x.shape[:2] if panel.is_panel else shape
         coords = coords | ({"time": times} if panel.is_panel else {})
         fitted, sources = _fitted_periods(panel, times), _lag_sources(panel, times)
-    values = np.empty((*equations.shape, *shape))
+    values, stable = np.full((*equations.shape, *shape), np.nan), np.ones(equations.shape, bool)
     with one_blas_thread():
         for at, given in equations:
+            if equations.unrestricted and not is_stable(given.w):
+                stable[at] = False
+                continue
             errors = noise * given.sigma * rng.standard_normal(shape)
             if data is None:
                 values[at] = form.generate(given, errors)
@@ -68,6 +75,7 @@ def predict(
                 else form.generate(given, errors)
             )
             values[at] = y.reshape(shape)
+    warn_unstable(stable, "Lambda", "The predictions of those draws are NaN.")
     return equations.labelled(values, equations.dims, coords)
 
 
@@ -95,10 +103,10 @@ def _lag_sources(panel: Panel, times: pd.Index) -> Array:
         return np.empty(0, int)
     observed, new = len(panel.times), times[~times.isin(panel.times)]
     line = panel.times.append(new)
-    steps = np.diff(line) if line.dtype.kind in "iuf" else np.ones(observed + len(new) - 1)
+    steps = np.diff(clock(line))
     positions = line.get_indexer(times) - panel.skip
-    gap = len(new) and np.ptp(steps[: observed - 1]) == 0 and not np.allclose(steps[observed - 1 :], steps[0])
-    if positions.min() < 0 or gap or (line.dtype.kind != "O" and not line.is_monotonic_increasing):
+    gap = np.allclose(steps[: observed - 1], steps[0]) and not np.allclose(steps, steps[0])
+    if positions.min() < 0 or gap or (steps < 0).any():
         raise ValueError(
             f"With time_lag={panel.skip}, each period needs y from {panel.skip} before it. Give fitted "
             f"periods from {panel.times[panel.skip]} on, or new ones that follow {panel.times[-1]} without a "

@@ -68,6 +68,9 @@ def test_text_becomes_a_large_factor_only_on_request(make_table, read):
         ("id ~ x", {}, "one column of numbers"),
         ("y ~ y + x", {}, "also a regressor"),
         ("y ~ lag(x)", {}, "groupby"),
+        ("y ~ z + I(x.shift().fillna(0))", {}, r"terms 'I\(x.shift.*' depend on the order of the rows"),
+        ("I(y.diff()) ~ x", {}, "order of the rows"),
+        ("y ~ np.cumsum(x)", {}, "order of the rows"),
         ("y ~ log(v)", {"context": {"v": np.arange(20)}}, "only by position"),
         ("y ~ date", {}, "'date' holds datetime"),
         ("one ~ x", {}, "'one' is constant"),
@@ -118,3 +121,32 @@ def test_a_wrong_id_column_is_refused_without_building_the_grid():
     table = pd.DataFrame({"y": np.arange(100_000.0)}).assign(a=lambda d: d.index, b=lambda d: d.index)
     with pytest.raises(ValueError, match="and 9,999,899,992 more"):
         read_panel("y ~ 1", table, unit="a", time="b")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2019-11-01", periods=7, freq="MS"),
+        pd.date_range("2019-11-30", periods=7, freq="ME"),
+        pd.date_range("2020-03-04", periods=7, freq="B"),
+        pd.date_range("2020-03-04", periods=7, freq="D"),
+        pd.date_range("2020-03-04", periods=7, freq="h"),
+        *(pd.period_range("2019-11-01", periods=7, freq=freq) for freq in "YQMWD"),
+    ],
+    ids=lambda times: f"{type(times).__name__}-{times.freqstr}",
+)
+def test_gaps_in_dates_are_found_too(times, make_table, read, recwarn):
+    read(make_table(times=times), skip=1)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="unevenly spaced"):
+        read(make_table(times=times.delete(3)), skip=1)
+
+
+def test_a_term_that_reads_other_rows_is_not_redefined_by_new_data(table, read):
+    moved = table.assign(x=table["x"] + 1)
+    panel = read(table, "y ~ I(x - x.mean()) + z")
+    np.testing.assert_allclose(panel.design_for(table.assign(z=0.5))[0][..., 1], panel.x[..., 1])
+    with pytest.raises(ValueError, match=r"depend on other rows.*center\(x\)"):
+        panel.design_for(moved)
+    panel = read(table, "y ~ center(x) + z")
+    np.testing.assert_allclose(panel.design_for(moved)[0][..., 1], panel.x[..., 1] + 1)

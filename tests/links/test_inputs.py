@@ -123,6 +123,8 @@ ASYMMETRIC = np.triu(np.full((8, 8), 0.5))
         ),
         ({"priors": {"beta": pm.Normal.dist(shape=2)}}, r"shape \(2,\).*\(3,\).*Intercept"),
         ({"priors": {"beta": 3.0}}, "Give a distribution"),
+        ({"priors": {"beta": {"x1": pm.Normal.dist()}}}, "vector of parameters"),
+        ({"priors": {"sigma2": pm.Normal.dist()}}, "prior on the positive numbers"),
         ({"fixed_effects": "units"}, "Did you mean 'unit'"),
         ({"W": sw.UnknownW}, "W must be"),
         ({"W": sw.UnknownW(expected_neighbors=7)}, "below n - 1 = 7"),

@@ -74,6 +74,27 @@ def test_effects_and_chains(fitted):
     ax = sw.plot_effects(idata)
     np.testing.assert_allclose(ax.lines[2].get_xdata(), sw.effects(idata).xs("total", level="kind")["mean"])
     assert texts(ax.get_yticklabels()) == ["x1", "x2"]
+    ax, direct = sw.plot_effects(idata, regressors=["x2"]), sw.effects(idata).loc["x2", "direct"]
+    assert texts(ax.get_yticklabels()) == ["x2"] and ax.lines[0].get_xdata() == direct["mean"]
+    figure = ax.child_axes[0].get_yticklabels()[0].get_text().split()[0].replace("\N{MINUS SIGN}", "-")
+    assert float(figure) == pytest.approx(direct["mean"], abs=direct["sd"] / 10)
     ax = sw.plot_chains(idata)
     assert len(ax.lines) == 2 and f"{sw.diagnose(idata).link_gap:.2f}" in ax.get_title()
     assert "rho" in texts(sw.plot_chains(fitted("known", "sdm", "both", 0)[2]).get_yticklabels())
+
+
+def test_a_map_may_have_more_units_and_latitude_first():
+    coords = pd.DataFrame({"lat": [9.0, 0, 5, 1, 4], "lon": [9.0, 0, 1, 2, 3]}, ["other", *NAMES])
+    ax = sw.plot_network(result_with(PROBABILITY), coords, 0.755)
+    assert [np.ravel(patch._posA_posB).tolist() for patch in ax.patches] == [[2, 1, 0, 0], [3, 4, 1, 5]]
+    with pytest.raises(ValueError, match="set_index"):
+        sw.plot_network(result_with(PROBABILITY), coords.reset_index(drop=True))
+
+
+def test_names_of_crowded_units_do_not_overlap():
+    coords = pd.DataFrame({"lon": [0.0, 0.02, 0.04, 20], "lat": [60.0, 60, 60, 60.5]}, NAMES)
+    ax = sw.plot_network(result_with(PROBABILITY), coords, labels=dict.fromkeys(NAMES, "A long name"))
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+    assert ax.get_aspect() == pytest.approx(2, rel=0.01)

@@ -1,0 +1,39 @@
+"""The check that a result and a model belong together."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sw._context import facts
+from pymc_sw._typing import Array
+from pymc_sw.distributions.operators import Operator, SparseW
+from pymc_sw.results import known
+
+
+def check_match(
+    found: dict[str, xr.Dataset], model: pm.Model, description: str, operator: Operator, y: Array
+) -> None:
+    """Compare whatever the result recorded. A hand-written model may hold new data by now."""
+    posterior, differences = found["posterior"], []
+    fitted = posterior.attrs.get("likelihood", "unrestricted W" if "Lambda" in posterior else description)
+    if fitted != description:
+        differences.append(f"likelihood ({fitted}, against {description})")
+    for dim in ("unit", "regressor", "lagged"):
+        labels = list(model.coords.get(dim) or ())
+        if labels and dim in posterior.coords and posterior.indexes[dim].tolist() != labels:
+            differences.append(f"{dim} labels")
+    observed = found.get("observed_data", xr.Dataset()).get("y", y)
+    if "panel" in facts(model) and not np.array_equal(observed, y):
+        differences.append("observed y")
+    if not differences and known.GROUP in found and isinstance(operator, SparseW):
+        stored, own = known.stored_matrices(found)[0], operator.candidates.matrices
+        same = len(stored) == len(own) and all(
+            a.shape == b.shape and abs(a - b).max() <= 1e-12 * a.max()
+            for a, b in zip(stored, own, strict=True)
+        )
+        differences += ["weights"] * (not same)
+    if differences:
+        raise ValueError(
+            f"The result and the model differ in their {' and '.join(differences)}. "
+            "Pass the model that was fitted."
+        )
