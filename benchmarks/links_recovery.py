@@ -1,14 +1,18 @@
-"""How well links are recovered: the design of Krisztin and Piribauer's Table 1, and a learned distance decay.
+"""Recovery of links: the design of Krisztin and Piribauer's Table 1, and a learned distance decay.
 
-python benchmarks/links_recovery.py table [--small 6] [--large 3] [--workers 2]
-python benchmarks/links_recovery.py distance [--replications 4]
+python benchmarks/links_recovery.py table [--small 10] [--large 4] [--workers 2]
+python benchmarks/links_recovery.py peer [--replications 2]       needs R with estimateW
+python benchmarks/links_recovery.py distance [--replications 8]
 """
 
 import argparse
 import itertools
 import logging
+import subprocess
+import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -35,6 +39,27 @@ PUBLISHED = {
     (100, 10, 0.5): ("530 746 883 539 702 905", "373 176 141 371 391 404"),
     (100, 10, 0.8): ("531 926 933 564 944 944", "473 106 110 169 141 137"),
 }
+#: Cells of the table in which estimateW is run on the same data as we are.
+SHARED = [
+    ((20, 10, 0.5), (True, "p = 1/2")),
+    ((20, 40, 0.5), (False, "p = 1/2")),
+    ((20, 10, 0.5), (False, "m = n/10")),
+]
+PEER = """
+suppressMessages(library(estimateW))
+given <- commandArgs(TRUE)
+d <- read.csv(given[1])
+n <- length(unique(d$unit))
+m <- as.numeric(given[3])
+counts <- if (m > 0) bbinompdf(0:(n - 1), n - 1, 1, (n - 1 - m) / m) else rep(1, n)
+set.seed(1)
+fit <- sarw(
+  as.matrix(d$y), nrow(d) / n, cbind(d$x1, d$x2, model.matrix(~ 0 + factor(unit) + factor(time), d)),
+  niter = 1000, nretain = 500,
+  W_prior = W_priors(n, symmetric_prior = as.logical(given[2]), nr_neighbors_prior = counts)
+)
+write.table(apply(fit$postw > 0, c(1, 2), mean), given[1], row.names = FALSE, col.names = FALSE)
+"""
 
 
 def quiet():
@@ -42,37 +67,30 @@ def quiet():
     warnings.simplefilter("ignore")
 
 
-def scores(idata, truth):
+def link_scores(probability, truth):
     """The paper's accuracy counts absent links too, so the empty graph's score stands beside it."""
     apart = ~np.eye(len(truth.omega), dtype=bool)
-    q, real = sw.links(idata).to_numpy()[apart], truth.omega.to_numpy()[apart] > 0
+    q, real = np.asarray(probability)[apart], truth.omega.to_numpy()[apart] > 0
     return {
         "accuracy": np.where(real, q, 1 - q).mean(),
         "empty": 1 - real.mean(),
         "auc": stats.mannwhitneyu(q[real], q[~real]).statistic / real.sum() / (~real).sum(),
         "precision": real[q > 0.5].mean() if (q > 0.5).any() else np.nan,
-        "rho": abs(float(idata.posterior["rho"].mean()) - truth.rho),
-        "beta": float(
-            np.sqrt(
-                ((idata.posterior["beta"].mean(("chain", "draw"))[-2:] - np.asarray(truth.beta)) ** 2).mean()
-            )
-        ),
     }
+
+
+def simulate(design, seed):
+    n, periods, rho = design
+    network = {"n": n, "neighbors": n // 20, "symmetric": True}
+    return sw.simulate(
+        periods=periods, rho=rho, beta=(-1, 1), fixed_effects="both", random_seed=seed, **network
+    )
 
 
 def table_cell(task):
     """One chain of 500 + 500 iterations under the paper's priors, as in the paper."""
-    (n, periods, rho), (symmetric, prior), seed = task
-    truth = sw.simulate(
-        n=n,
-        periods=periods,
-        rho=rho,
-        beta=(-1, 1),
-        neighbors=n // 20,
-        symmetric=True,
-        fixed_effects="both",
-        random_seed=seed,
-    )
+    design, (symmetric, prior), seed = task
+    truth, n = simulate(design, seed), design[0]
     link_prior = {
         "p = 1/2": {"p": 0.5},
         "m = n/2": {"expected_neighbors": (n - 1) / 2},
@@ -90,7 +108,10 @@ def table_cell(task):
         "compute_convergence_checks": False,
         "var_names": ["omega", "rho", "beta"],
     }
-    return scores(sw.sample(model, 500, 500, 1, random_seed=seed, **options), truth)
+    idata = sw.sample(model, 500, 500, 1, random_seed=seed, **options)
+    return link_scores(sw.links(idata), truth) | {
+        "rho": abs(idata.posterior["rho"].mean().item() - truth.rho)
+    }
 
 
 def table(arguments):
@@ -102,70 +123,74 @@ def table(arguments):
         for seed in range(counts[design[0]])
     ]
     with ProcessPoolExecutor(arguments.workers, initializer=quiet) as pool:
-        found = pd.DataFrame(pool.map(table_cell, tasks))
-    cells = found.groupby([(design, column) for design, column, _ in tasks].__getitem__)
-    mean, error = cells.mean(), cells.sem()
-    header = " | ".join(
-        f"{'Symmetric' if symmetric else 'Directed'}, {prior}" for symmetric, prior in COLUMNS
-    )
-    for score, source in (("accuracy", 0), ("auc", None), ("precision", None), ("rho", 1), ("beta", None)):
+        print_tables(dict(zip(tasks, pool.map(table_cell, tasks), strict=True)))
+
+
+def print_tables(found):
+    def cell(score, design, column):
+        values = pd.Series([row[score] for task, row in found.items() if task[:2] == (design, column)])
+        return f"{values.mean():.3f} ({values.sem():.3f})".replace("nan (nan)", "").replace(" (nan)", "")
+
+    names = [f"{'Symmetric' if symmetric else 'Directed'}, {prior}" for symmetric, prior in COLUMNS]
+    for score, source in (("accuracy", 0), ("auc", None), ("precision", None), ("rho", 1)):
         print(f"\n{score}: ours (standard error)" + " / published" * (source is not None))
-        print(
-            f"| n, T, rho | {header} |"
-            + " Empty graph |" * (source == 0)
-            + "\n"
-            + "|---" * (7 + (source == 0))
-            + "|"
-        )
+        header = ["n, T, rho", *names] + ["Empty graph"] * (source == 0)
+        print(f"| {' | '.join(header)} |\n{'| --- ' * len(header)}|")
         for design, published in PUBLISHED.items():
-            row = [
-                f"{mean[score][design, column]:.3f} ({error[score][design, column]:.3f})"
-                for column in COLUMNS
-            ]
+            row = [cell(score, design, column) for column in COLUMNS]
             if source is not None:
-                row = [
-                    f"{ours} / {int(theirs) / 1000:.3f}"
-                    for ours, theirs in zip(row, published[source].split(), strict=True)
-                ]
-            row += [f"{mean['empty'][design, COLUMNS[0]]:.3f}"] * (source == 0)
+                theirs = published[source].split()
+                row = [f"{a} / {int(b) / 1000:.3f}" for a, b in zip(row, theirs, strict=True)]
+            row += [cell("empty", design, COLUMNS[0]).split()[0]] * (source == 0)
             print(f"| {', '.join(map(str, design))} | {' | '.join(row)} |")
 
 
+def peer(arguments):
+    """The accuracy of estimateW and ours, on the same data."""
+    for (design, column), seed in itertools.product(SHARED, range(arguments.replications or 2)):
+        truth, expected = simulate(design, seed), 0 if column[1] == "p = 1/2" else design[0] / 10
+        with tempfile.TemporaryDirectory() as folder:
+            file, script = Path(folder, "panel.csv"), Path(folder, "peer.R")
+            truth.data.sort_values(["time", "unit"]).to_csv(file)
+            script.write_text(PEER)
+            command = ["Rscript", script, file, str(column[0]).upper(), str(expected)]
+            subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+            theirs = link_scores(np.loadtxt(file), truth)["accuracy"]
+        ours = table_cell((design, column, seed))["accuracy"]
+        print(f"{design} {column}, seed {seed}: estimateW {theirs:.3f}, ours {ours:.3f}", flush=True)
+
+
 def distance(arguments):
-    rows = []
-    for seed, kind in itertools.product(range(arguments.replications), ("true", "irrelevant")):
+    rows, options = [], {"draws": 1000, "tune": 500, "chains": 2, "temperatures": 1, "progressbar": False}
+    for seed, kind in itertools.product(range(arguments.replications or 8), ("none", "true", "irrelevant")):
         truth = sw.simulate(n=100, periods=10, rho=0.6, neighbors=4, random_seed=seed)
         places = truth.coords if kind == "true" else np.random.default_rng(1000 + seed).normal(size=(100, 2))
-        W = sw.UnknownW(distance=cdist(places, places))
-        idata = sw.sample(
-            sw.sar(truth.formula, truth.data, W, **IDS),
-            draws=500,
-            tune=500,
-            chains=2,
-            temperatures=1,
-            random_seed=seed,
-            progressbar=False,
-        )
-        row = {
-            "distances": kind,
-            "auc": scores(idata, truth)["auc"],
-            "r_hat": sw.diagnose(idata).table["r_hat"].max(),
-        }
-        slope = idata.posterior["distance_slope"].to_numpy()
-        row |= {
-            "slope": slope.mean(),
-            "lower": np.quantile(slope, 0.025),
-            "upper": np.quantile(slope, 0.975),
-        }
+        W = sw.UnknownW(distance=None if kind == "none" else cdist(places, places))
+        idata = sw.sample(sw.sar(truth.formula, truth.data, W, **IDS), random_seed=seed, **options)
+        row = {"distances": kind, "auc": link_scores(sw.links(idata), truth)["auc"]}
+        row["r_hat"] = sw.diagnose(idata).table["r_hat"].max()
+        if kind != "none":
+            slope = idata.posterior["distance_slope"].to_numpy()
+            row |= {
+                "slope": slope.mean(),
+                "lower": np.quantile(slope, 0.025),
+                "upper": np.quantile(slope, 0.975),
+            }
         rows.append(row)
-    print(pd.DataFrame(rows).sort_values("distances", kind="stable").round(3).to_string(index=False))
+    found = pd.DataFrame(rows).sort_values("distances", kind="stable")
+    print(
+        found.round(3).to_string(index=False),
+        found.groupby("distances").agg(["mean", "sem"]).round(3),
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":
+    studies = {"table": table, "peer": peer, "distance": distance}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["table", "distance"])
-    for name, default in (("small", 6), ("large", 3), ("workers", 2), ("replications", 4)):
+    parser.add_argument("study", choices=list(studies))
+    for name, default in (("small", 10), ("large", 4), ("workers", 2), ("replications", None)):
         parser.add_argument(f"--{name}", type=int, default=default)
     arguments = parser.parse_args()
     quiet()
-    {"table": table, "distance": distance}[arguments.study](arguments)
+    studies[arguments.study](arguments)

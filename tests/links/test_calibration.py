@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import pymc_sw as sw
 from benchmarks import links_calibration as calibration
-from benchmarks.links_recovery import scores
+from benchmarks.links_recovery import link_scores
 from tests.links.models import QUIET
 
 
@@ -28,4 +28,4 @@ def test_only_the_relevant_distance_gets_a_decay():
     idata = sw.sample(model, 400, 400, 1, random_seed=1, **QUIET)
     lower, upper = idata.posterior["distance_slope"].quantile([0.005, 0.995], ("chain", "draw")).to_numpy()
     assert upper[0] < -1 and lower[1] < 0 < upper[1]
-    assert scores(idata, truth)["auc"] > 0.9
+    assert link_scores(sw.links(idata), truth)["auc"] > 0.9
