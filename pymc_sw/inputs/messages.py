@@ -4,7 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,12 @@ def check_count(name: str, given: Any, least: int) -> None:
     """Refuse anything but a whole number from ``least`` up."""
     if isinstance(given, bool | np.bool_) or not isinstance(given, Integral) or int(given) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {given!r}.")
+
+
+def check_prob(prob: Any) -> None:
+    """Refuse an interval's probability that is none."""
+    if not isinstance(prob, Real) or not 0 < float(prob) < 1:
+        raise ValueError(f"prob is the interval's probability, between 0 and 1, not {prob!r}.")
 
 
 def warn(message: str) -> None:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.operators import DenseW, Operator
+from pymc_sw.inputs.messages import check_prob
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import constant_stat, find_graphs
 from pymc_sw.results.stability import warn_unstable
@@ -56,8 +57,7 @@ def check_names(found: dict[str, xr.Dataset]) -> None:
 
 def summarize(draws: xr.DataArray, prob: float) -> pd.DataFrame:
     """One row for each entry of a variable, over its chains and draws."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob is the interval's probability, between 0 and 1, not {prob!r}.")
+    check_prob(prob)
     over = ("chain", "draw")
     lower, upper = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], over)
     columns = {"mean": draws.mean(over), "sd": draws.std(over), "lower": lower, "upper": upper}

@@ -23,7 +23,7 @@ def matrix_scores(estimate: ArrayLike, truth: ArrayLike) -> pd.Series:
     try:
         from skimage.metrics import structural_similarity
     except ImportError as missing:
-        raise ImportError("SSIM needs scikit-image: pip install 'pymc_sw[scores]'.") from missing
+        raise ImportError("SSIM needs scikit-image: install pymc_sw with its 'scores' extra.") from missing
     if isinstance(estimate, pd.DataFrame) and isinstance(truth, pd.DataFrame):
         truth, estimate = truth.align(
             estimate.reindex_like(truth) if estimate.shape == truth.shape else estimate

@@ -1,7 +1,6 @@
 """What the result functions share: reading draws, grouping units, and summarising."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 
 from pymc_sw._typing import Array, Result
 from pymc_sw.inputs.labels import match_labels, plain_labels, unique_labels
-from pymc_sw.inputs.messages import listing
+from pymc_sw.inputs.messages import check_prob, listing
 from pymc_sw.results.finish import open_groups
 
 STATISTICS = ("mean", "sd", "lower", "upper")
@@ -40,8 +39,7 @@ def flat_draws(variable: xr.DataArray) -> Array:
 
 def summarize(draws: Array, prob: float) -> dict[str, Array]:
     """The mean, sd and equal-tailed interval over the first axis; NaN when there are no draws."""
-    if not isinstance(prob, Real) or not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    check_prob(prob)
     if not len(draws):
         return {name: np.full(draws.shape[1:], np.nan) for name in STATISTICS}
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)

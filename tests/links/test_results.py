@@ -79,6 +79,15 @@ def test_diagnose_finds_each_kind_of_disagreement():
     assert "&lt;b&gt;" in report._repr_html_() and "<b>" not in report._repr_html_()
 
 
+def test_a_long_report_prints_the_worst_parameters():
+    rho = np.random.default_rng(0).normal(size=(2, 200))
+    many = {f"b{i}": np.roll(rho, i, axis=1) + np.array([[0], [i == 37]]) for i in range(50)}
+    report = sw.diagnose(
+        from_groups({"posterior": xr.Dataset({k: (("chain", "draw"), v) for k, v in many.items()})})
+    )
+    assert len(report.table) == 50 and str(report).count("\nb") == 20 and "\nb37 " in str(report)
+
+
 def test_one_temperature_fails_on_covid_and_says_so(data_folder):
     data = pd.read_csv(data_folder / "covid.csv")
     model = sw.sar(
