@@ -15,12 +15,13 @@ from pymc_sw.custom_steps.naming import LINK_STATS, describe_w
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
+from pymc_sw.kernels.base import Effort
 from pymc_sw.kernels.draws import draw_slopes
 from pymc_sw.kernels.proposals import even_affinities, link_buffer, propose, toggle
 from pymc_sw.kernels.sweep import sweep_links
 
 _log = logging.getLogger("pymc")
-_REWIRINGS = 24
+_EFFORT = Effort(rewirings=24)
 
 
 class BinaryGibbs(SpatialStep):
@@ -95,8 +96,7 @@ class BinaryGibbs(SpatialStep):
             slopes,
             prior,
             conditional.affinity(),
-            1,
-            _REWIRINGS,
+            _EFFORT,
             self.rng,
         )
         if len(coefs) > 1:

@@ -13,13 +13,13 @@ from pymc_sw.custom_steps.binary_gibbs import check_start
 from pymc_sw.custom_steps.conditional import Conditional
 from pymc_sw.custom_steps.loading import load_kernels
 from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.kernels.base import Effort
 from pymc_sw.kernels.lattice import Lattice
 from pymc_sw.kernels.replicas import Ensemble, run_replicas, schedule, stack_inputs
 
 _LATTICE = 512
-# Setting up a row costs more than a pass over its links, so each set-up serves several.
-_PASSES = 3
-_REWIRINGS = 96  # in every fourth sweep
+#: Beyond this many units the moves of pairs, which cost n^2 each, are left out.
+_MOST_FOR_PAIRS = 48
 
 
 @dataclass
@@ -46,6 +46,17 @@ class Population:
         barrier = np.r_[0, np.cumsum(self.rejections / self.counted + 1e-3)]
         self.ladder = np.interp(np.linspace(0, barrier[-1], len(barrier)), barrier, self.ladder)
         self.rejections[:], self.counted = 0, 0
+
+
+def effort_for(n: int, rungs: int) -> Effort:
+    """Setting up a row costs more than a pass over its links, so each set-up serves several.
+
+    Moves of pairs repay their cost only where the posterior is rugged enough to need tempering.
+    """
+    rewirings = min(2 * n, 96)
+    if rungs > 1 and n <= _MOST_FOR_PAIRS:
+        return Effort(rewirings, passes=2, swaps=1, pairs=2)
+    return Effort(rewirings, passes=3, swaps=3)
 
 
 def can_temper(reading: Reading) -> bool:
@@ -164,8 +175,7 @@ class Engine:
             affinity=conditional.affinity(),
             clock=population.clock,
             sweeps=sweeps,
-            passes=_PASSES,
-            rewirings=min(2 * omega.shape[1], _REWIRINGS),
+            effort=effort_for(omega.shape[1], len(points)),
             rejections=population.rejections,
             rng=rng,
         )

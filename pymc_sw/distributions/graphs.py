@@ -11,6 +11,7 @@ from pymc_sw._typing import Array
 from pymc_sw.distributions import counts
 from pymc_sw.distributions.link_rules import LinkRules
 from pymc_sw.inputs.messages import listing
+from pymc_sw.kernels.base import Effort
 from pymc_sw.kernels.empty import NO_SLOPES, flat_likelihood
 from pymc_sw.kernels.proposals import even_affinities
 from pymc_sw.kernels.sweep import sweep_links
@@ -126,7 +127,9 @@ def random_graph(log_odds: Array, rules: LinkRules, rng: np.random.Generator) ->
     like, prior = flat_likelihood(rules.n, rules.standardize), rules.prior(log_odds)
     affinity = even_affinities(rules.n)
     for _ in range(_PRIOR_SWEEPS):
-        sweep_links(omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, affinity, 1, 4 * rules.n, rng)
+        sweep_links(
+            omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, affinity, Effort(4 * rules.n), rng
+        )
     return omega
 
 

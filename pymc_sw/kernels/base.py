@@ -65,6 +65,16 @@ class LinkPrior(NamedTuple):
     identified: bool
 
 
+class Effort(NamedTuple):
+    """How many moves of each kind a sweep makes."""
+
+    rewirings: int
+    #: Over the flips of each row of a directed graph. After each come the ``swaps`` and the ``pairs``.
+    passes: int = 1
+    swaps: int = 1
+    pairs: int = 0
+
+
 @leaf
 def dot(a: Array, b: Array) -> float:
     total = 0.0

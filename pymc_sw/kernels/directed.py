@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_sw._typing import Array
 from pymc_sw.kernels.base import (
+    Effort,
     Likelihood,
     LinkPrior,
     add,
@@ -21,6 +22,7 @@ from pymc_sw.kernels.base import (
 from pymc_sw.kernels.determinant import catch_up, fill_filter_row, replace_row
 from pymc_sw.kernels.residuals import Residuals, shift_residual
 from pymc_sw.kernels.row_moves import Row, flip_links, swap_links
+from pymc_sw.kernels.row_pairs import empty_pairs, fill_square, redraw_pair
 
 
 @routine
@@ -32,13 +34,13 @@ def scan_directed(
     inverse: Array,
     like: Likelihood,
     prior: LinkPrior,
-    passes: int,
+    effort: Effort,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
     """Update ``omega`` in place, using up ``inverse``. Returns the moves and the change in ``log|A|``."""
     n, periods = state.e.shape
     count = stable_counts(rho, like, prior)
-    row = empty_row(state, count, like.standardize)
+    row, pairs = empty_row(state, count, like.standardize), empty_pairs(n if effort.pairs else 0)
     block = 16 if n < 400 else 48
     new_rows, new_columns, pending = np.empty((block, n)), np.empty((block, n)), 0
     work = np.empty((state.c.size + 3, periods))
@@ -59,9 +61,13 @@ def scan_directed(
                 )
 
         changes = 0
-        for _ in range(passes):
+        if effort.pairs:
+            fill_square(pairs.square, row)
+        for _ in range(effort.passes):
             changes += flip_links(omega, i, row, rho, power, like.standardize, prior, rng)
-            changes += swap_links(omega, i, row, rho, power, like.standardize, prior, passes, rng)
+            changes += swap_links(omega, i, row, rho, power, like.standardize, prior, effort.swaps, rng)
+            for _ in range(effort.pairs):
+                changes += redraw_pair(omega, i, row, pairs, rho, power, like.standardize, prior, rng)
 
         load += state.h[i] * loading(row_count(omega, i), rho, like) ** 2
         moves += changes

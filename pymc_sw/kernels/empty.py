@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes
+from pymc_sw.kernels.base import Effort, Likelihood, LinkPrior, Slopes
 from pymc_sw.kernels.determinant import log_det, log_det_terms
 from pymc_sw.kernels.draws import pick
 from pymc_sw.kernels.lattice import Lattice
@@ -35,7 +35,7 @@ def compile_kernels(links: bool = True, replicas: bool = True) -> None:
     graph_pencil(omega, like)
     log_det(omega, 0.0, True)
     log_det_terms(omega, coefs, True)
-    sweep_links(omega, 0.0, coefs, 1.0, 1.0, like, NO_SLOPES, prior, np.eye(2), 0, 0, rng)
+    sweep_links(omega, 0.0, coefs, 1.0, 1.0, like, NO_SLOPES, prior, np.eye(2), Effort(0), rng)
     if replicas:
         ensemble = Ensemble(
             omega[None], coefs[None], np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros(1)
@@ -43,5 +43,16 @@ def compile_kernels(links: bool = True, replicas: bool = True) -> None:
         held = Lattice(np.ones((1, 1)), np.zeros((1, 1)), np.zeros(1, np.int64), np.zeros(2))
         inputs = stack_inputs([like], [NO_SLOPES], [prior])
         run_replicas(
-            ensemble, np.ones(1), schedule(1), held, held, *inputs, np.eye(2), 0, 0, 0, 0, np.zeros(0), rng
+            ensemble,
+            np.ones(1),
+            schedule(1),
+            held,
+            held,
+            *inputs,
+            np.eye(2),
+            0,
+            0,
+            Effort(0),
+            np.zeros(0),
+            rng,
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes, kernel
+from pymc_sw.kernels.base import Effort, Likelihood, LinkPrior, Slopes, kernel
 from pymc_sw.kernels.determinant import log_det
 from pymc_sw.kernels.lattice import Lattice
 from pymc_sw.kernels.scalars import update_scalars
@@ -57,8 +57,7 @@ def run_replicas(
     affinity: Array,
     clock: int,
     sweeps: int,
-    passes: int,
-    rewirings: int,
+    effort: Effort,
     rejections: Array,
     rng: np.random.Generator,
 ) -> tuple[int, int]:
@@ -72,7 +71,8 @@ def run_replicas(
     for r in range(rungs * (likes.power > 0)):
         log_dets[r] = log_det(omega[r], rhos.values[r, rhos.position[r]], likes.standardize)
     for time in range(clock, clock + sweeps):
-        attempts = rewirings if time % 4 == 0 else 0  # their set-up costs as much as many of them
+        # The set-up of rewirings costs as much as many of them.
+        now = Effort(effort.rewirings * (time % 4 == 0), effort.passes, effort.swaps, effort.pairs)
         for rung in visits:
             r, heat = at_rung[rung], ladder[rung]
             a, b, c = r % len(likes.own), r % len(slopes.shift), r % len(priors.log_odds)
@@ -85,7 +85,7 @@ def run_replicas(
             )
             rho, scale = rhos.values[r, rhos.position[r]], scales.values[r, scales.position[r]]
             made, log_ratio = sweep_links(
-                omega[r], rho, coefs[r], scale, heat, like, gaussian, prior, affinity, passes, attempts, rng
+                omega[r], rho, coefs[r], scale, heat, like, gaussian, prior, affinity, now, rng
             )
             log_dets[r] += log_ratio
             moves += made * (rung == 0)

@@ -37,7 +37,7 @@ class Row(NamedTuple):
 
 
 @leaf
-def _toggle(omega: Array, i: int, j: int, row: Row) -> None:
+def toggle_link(omega: Array, i: int, j: int, row: Row) -> None:
     sign = 1.0 - 2 * omega[i, j]
     omega[i, j] = 1 - omega[i, j]
     product, gram, lag_gram, low = row.product, row.gram, row.lag_gram, row.low
@@ -55,7 +55,8 @@ def _toggle(omega: Array, i: int, j: int, row: Row) -> None:
 
 
 @leaf
-def _sums(omega: Array, i: int, row: Row) -> tuple[int, float, float, float]:
+def row_sums(omega: Array, i: int, row: Row) -> tuple[int, float, float, float]:
+    """``k``, ``x @ linear``, ``x' Q x`` and ``x @ b``."""
     k, first, second, mass = 0, 0.0, 0.0, 0.0
     linear, product, b = row.linear, row.product, row.b
     for j in range(len(omega)):
@@ -65,6 +66,46 @@ def _sums(omega: Array, i: int, row: Row) -> tuple[int, float, float, float]:
         second += x * product[j]
         mass += x * b[j]
     return k, first, second, mass
+
+
+@leaf
+def count_movable(omega: Array, i: int, prior: LinkPrior) -> int:
+    """The neighbours that the prior does not fix."""
+    movable = 0
+    for j in range(len(omega)):
+        movable += omega[i, j] * (prior.log_odds[i, j] < np.inf)
+    return movable
+
+
+@leaf
+def pick_movable(omega: Array, i: int, movable: int, prior: LinkPrior, rng: np.random.Generator) -> int:
+    j, skip = -1, int(rng.random() * movable)
+    while skip >= 0:
+        j += 1
+        skip -= omega[i, j] * (prior.log_odds[i, j] < np.inf)
+    return j
+
+
+@leaf
+def single_gains(
+    out: Array,
+    omega: Array,
+    i: int,
+    row: Row,
+    s: float,
+    mass: float,
+    rho: float,
+    power: float,
+    prior: LinkPrior,
+) -> float:
+    """What adding each unit at the weight ``s`` gains, with ``log|A|`` linearised. Returns that slope."""
+    _, _, linear, diagonal, product, b = row[:6]
+    log_odds = prior.log_odds
+    slope = -rho * s / (b[i] - rho * s * mass)  # |A| is proportional to 1 + slope * b[new]
+    for j in range(len(omega)):
+        value = log_odds[i, j] + s * (linear[j] - s * (product[j] + 0.5 * diagonal[j]))
+        out[j] = -np.inf if omega[i, j] else value + power * slope * b[j]
+    return slope
 
 
 @leaf
@@ -81,7 +122,7 @@ def flip_links(
     """Draw each free link of row ``i`` from its full conditional. Returns how many changed."""
     level, shares, linear, diagonal, product, b = row[:6]
     log_odds = prior.log_odds
-    k, first, second, mass = _sums(omega, i, row)
+    k, first, second, mass = row_sums(omega, i, row)
     fit = level[k] + shares[k] * (first - 0.5 * shares[k] * second)
     reciprocal = 1 / (b[i] - rho * shares[k] * mass)
     changes = 0
@@ -101,9 +142,9 @@ def flip_links(
             continue
         if not threshold > np.log1p(np.exp(-gain - power * np.log(ratio))):
             continue
-        _toggle(omega, i, j, row)
+        toggle_link(omega, i, j, row)
         if prior.identified and not is_identified(omega, standardize):
-            _toggle(omega, i, j, row)
+            toggle_link(omega, i, j, row)
             continue
         k, first, second, mass, fit = k + sign, new_first, new_second, mass + sign * b[j], new_fit
         reciprocal /= ratio
@@ -127,25 +168,14 @@ def swap_links(
 
     The proposal is the exact conditional but for a linearised ``log|A|``, which a Metropolis test corrects.
     """
-    _, shares, linear, diagonal, product, b = row[:6]
-    log_odds, weight, n = prior.log_odds, row.scratch, len(omega)
-    k, movable, mass = 0, 0, 0.0
-    for j in range(n):
-        k += omega[i, j]
-        mass += omega[i, j] * b[j]
-        movable += omega[i, j] * (log_odds[i, j] < np.inf)
-    s, changes = shares[k], 0
+    b, weight, n, movable = row.b, row.scratch, len(omega), count_movable(omega, i, prior)
+    k, _, _, mass = row_sums(omega, i, row)
+    s, changes = row.shares[k], 0
     for _ in range(min(attempts, movable)):
-        old, skip = -1, int(rng.random() * movable)
-        while skip >= 0:
-            old += 1
-            skip -= omega[i, old] * (log_odds[i, old] < np.inf)
-        _toggle(omega, i, old, row)
+        old = pick_movable(omega, i, movable, prior, rng)
+        toggle_link(omega, i, old, row)
         mass -= b[old]
-        slope = -rho * s / (b[i] - rho * s * mass)  # |A| is proportional to 1 + slope * b[new]
-        for j in range(n):
-            value = log_odds[i, j] + s * (linear[j] - s * (product[j] + 0.5 * diagonal[j]))
-            weight[j] = -np.inf if omega[i, j] else value + power * slope * b[j]
+        slope = single_gains(weight, omega, i, row, s, mass, rho, power, prior)
         best = -np.inf
         for j in range(n):
             best = max(best, weight[j])
@@ -166,7 +196,7 @@ def swap_links(
             omega[i, new] = 0
             if not (allowed and power * error + rng.standard_exponential() > 0):
                 new = old
-        _toggle(omega, i, new, row)
+        toggle_link(omega, i, new, row)
         mass += b[new]
         changes += new != old
     return changes

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_sw._guards import deferred_interrupt, one_blas_thread
 from pymc_sw._typing import Array
 from pymc_sw.custom_steps.conditional import conditional_of
-from pymc_sw.custom_steps.population import Engine, Population, can_temper
+from pymc_sw.custom_steps.population import Engine, Population, can_temper, effort_for
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica_exchange import HOTTEST, make_ladder
 from pymc_sw.inputs.messages import check_count
@@ -50,6 +50,7 @@ class Plan:
 class _Size(NamedTuple):
     n: int
     periods: int
+    symmetric: bool
 
     @property
     def seconds(self) -> float:
@@ -63,7 +64,9 @@ class _Size(NamedTuple):
     def sweeps(self, rungs: int, neighbors: float = 0) -> int:
         """How many fit in the budget for one draw, which grows with n up to 0.12 s."""
         budget = min(0.03 * (self.n / 27) ** 2, 0.03 * self.n / 27, 0.12)
-        budget /= np.clip(1 + (neighbors - 5) / 7, 1, 2)  # dense rows accept more flips
+        budget /= np.clip(1 + (neighbors - 5) / 10, 1, 2)  # dense rows accept more flips
+        if effort_for(self.n, rungs).pairs and not self.symmetric:
+            budget /= 1 + (self.n / 33) ** 2
         return max(1, round(budget / self.seconds / len(schedule(rungs))))
 
 
@@ -94,7 +97,8 @@ def choose_plan(
                 "that nothing else depends on. Leave them out."
             )
         return Plan(ladder)
-    size = _Size(reading.op(reading.links).rules.n, reading.y.type.shape[0] or 1 if reading.y.ndim > 1 else 1)
+    rules, periods = reading.op(reading.links).rules, reading.y.type.shape[0] if reading.y.ndim > 1 else 1
+    size = _Size(rules.n, periods or 1, rules.symmetric)
     if not auto:
         return Plan(ladder, sweeps or (size.sweeps(len(ladder)) if len(ladder) > 1 else 1))
     if chains == 1:

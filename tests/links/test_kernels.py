@@ -1,16 +1,21 @@
 """Low-rank updates and running sums against direct computation."""
 
+import itertools
+
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 
-from pymc_sw.kernels import determinant
-from pymc_sw.kernels.base import Likelihood, LinkPrior, Slopes
+from pymc_sw.kernels import determinant, row_pairs
+from pymc_sw.kernels.base import Effort, Likelihood, LinkPrior, Slopes
 from pymc_sw.kernels.directed import describe_row, empty_row
 from pymc_sw.kernels.proposals import affinities
 from pymc_sw.kernels.residuals import residuals
 from pymc_sw.kernels.sweep import sweep_links
 from tests.enumeration import weights_of
+from tests.stats import assert_mean
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -64,7 +69,7 @@ def test_a_sweep_tracks_the_determinant(seed, n, symmetric, error, durbin, stand
     prior = LinkPrior(np.where(np.eye(n), -np.inf, -2.0), np.zeros(n), 0.0, symmetric, False)
     before = np.linalg.slogdet(spatial_filter(omega, rho, standardize))[1]
     moves, change = sweep_links(
-        omega, rho, np.ones(4), 0.3, 0.7, like, slopes, prior, affinities(like), 2, 30, rng
+        omega, rho, np.ones(4), 0.3, 0.7, like, slopes, prior, affinities(like), Effort(30, 2, 2, 1), rng
     )
 
     np.testing.assert_allclose(
@@ -112,3 +117,38 @@ def test_a_row_is_a_quadratic_in_its_links(seed, error, durbin, standardize, tim
             x @ row.linear - x @ q @ x / 2 - dense_marginal(omega, rho, coefs, 0.8, like, slopes)
         )
     np.testing.assert_allclose(differences, differences[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("prior", ["fixed links", "gaps"])
+@pytest.mark.parametrize(("error", "standardize"), [(False, True), (True, False)])
+def test_moves_of_pairs_alone_keep_a_rows_conditional(error, standardize, prior):
+    """Eight units give a row room for many pairs. The other rows are fixed, so 128 graphs cover it."""
+    rng, n, rho = np.random.default_rng(0), 8, 0.8 if standardize else 0.12
+    like, slopes = random_likelihood(rng, n, error, True, standardize, False)
+    omega, coefs, count = random_graph(rng, n, False), np.array([1, 0.3, -0.2, 0.1]), rng.normal(size=n)
+    omega[0] = np.arange(n) == 1
+    log_odds = np.where(omega, np.inf, -np.inf)
+    log_odds[0, 1:] = rng.normal(size=n - 1)
+    if prior == "fixed links":
+        log_odds[0, 1:3] = np.inf, -np.inf
+    else:
+        count[[0, 2]] = -np.inf
+    rows, logp = np.c_[np.zeros(128), list(itertools.product((0, 1), repeat=7))].astype(np.int8), []
+    for row in rows:
+        graph = np.vstack([row, omega[1:]])
+        value = dense_marginal(graph, rho, coefs, 0.3, like, slopes) + count[row.sum()]
+        value += like.power * np.linalg.slogdet(spatial_filter(graph, rho, standardize))[1]
+        logp.append(value + special.log_expit(np.where(row, log_odds[0], -log_odds[0])).sum())
+    exact = special.softmax(logp) @ rows
+
+    link_prior, draws = LinkPrior(log_odds, count, 0.0, False, False), []
+    state = residuals(omega, rho, coefs, 0.3, 1.0, like, slopes, rng)
+    row, pairs = empty_row(state, count, standardize), row_pairs.empty_pairs(n)
+    describe_row(row, omega, 0, rho, state, standardize, np.empty((state.c.size + 3, state.e.shape[1])))
+    row.b[:] = np.linalg.inv(spatial_filter(omega, rho, standardize))[:, 0]
+    row_pairs.fill_square(pairs.square, row)
+    for _ in range(5000):
+        row_pairs.redraw_pair(omega, 0, row, pairs, rho, like.power, standardize, link_prior, rng)
+        draws.append(omega[0].copy())
+    assert ((exact > 0.05) & (exact < 0.95)).sum() >= 4
+    assert_mean(np.array([draws], dtype=float), exact)
