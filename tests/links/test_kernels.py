@@ -13,6 +13,7 @@ from pymc_sw.kernels.base import Effort, Likelihood, LinkPrior, Slopes
 from pymc_sw.kernels.directed import describe_row, empty_row
 from pymc_sw.kernels.proposals import affinities
 from pymc_sw.kernels.residuals import residuals
+from pymc_sw.kernels.row_moves import toggle_link
 from pymc_sw.kernels.sweep import sweep_links
 from tests.enumeration import weights_of
 from tests.stats import assert_mean
@@ -122,11 +123,11 @@ def test_a_row_is_a_quadratic_in_its_links(seed, error, durbin, standardize, tim
 @pytest.mark.parametrize("prior", ["fixed links", "gaps"])
 @pytest.mark.parametrize(("error", "standardize"), [(False, True), (True, False)])
 def test_moves_of_pairs_alone_keep_a_rows_conditional(error, standardize, prior):
-    """Eight units give a row room for many pairs. The other rows are fixed, so 128 graphs cover it."""
+    """Rows drawn from the enumerated conditional still follow it after the moves."""
     rng, n, rho = np.random.default_rng(0), 8, 0.8 if standardize else 0.12
     like, slopes = random_likelihood(rng, n, error, True, standardize, False)
-    omega, coefs, count = random_graph(rng, n, False), np.array([1, 0.3, -0.2, 0.1]), rng.normal(size=n)
-    omega[0] = np.arange(n) == 1
+    like, coefs, count = like._replace(power=20.0), np.array([1, 0.3, -0.2, 0.1]), rng.normal(size=n)
+    omega = np.eye(n, dtype=np.int8)[[1, 0, 0, 0, 0, 4, 7, 6]]  # links back to the row make log|A| bend
     log_odds = np.where(omega, np.inf, -np.inf)
     log_odds[0, 1:] = rng.normal(size=n - 1)
     if prior == "fixed links":
@@ -147,8 +148,12 @@ def test_moves_of_pairs_alone_keep_a_rows_conditional(error, standardize, prior)
     describe_row(row, omega, 0, rho, state, standardize, np.empty((state.c.size + 3, state.e.shape[1])))
     row.b[:] = np.linalg.inv(spatial_filter(omega, rho, standardize))[:, 0]
     row_pairs.fill_square(pairs.square, row)
-    for _ in range(5000):
-        row_pairs.redraw_pair(omega, 0, row, pairs, rho, like.power, standardize, link_prior, rng)
+    starts = rng.choice(rows, 3000, p=special.softmax(logp))
+    for start in starts:
+        for j in np.flatnonzero(omega[0] != start):
+            toggle_link(omega, 0, j, row)
+        for _ in range(3):
+            row_pairs.redraw_pair(omega, 0, row, pairs, rho, like.power, standardize, link_prior, rng)
         draws.append(omega[0].copy())
-    assert ((exact > 0.05) & (exact < 0.95)).sum() >= 4
+    assert (starts != draws).any(1).mean() > 0.1
     assert_mean(np.array([draws], dtype=float), exact)
