@@ -10,7 +10,7 @@ test-.venv: HALF = --half 0
 test-.venv-other: HALF = --half 1
 endif
 
-.PHONY: demo test lint clean test-.venv test-.venv-other
+.PHONY: demo test lint notebooks installs clean test-.venv test-.venv-other
 
 demo: .venv/installed
 	.venv/bin/python models/demo.py
@@ -26,6 +26,16 @@ lint: .venv/tests-installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# Runs the notebooks in full (all, or the files in NOTEBOOKS), and stores their outputs.
+notebooks: .venv/installed
+	.venv/bin/python -m pip install --quiet --editable ".[notebooks]"
+	.venv/bin/python notebooks/run.py $(NOTEBOOKS)
+
+# Runs the README's example outside the checkout, installed from a wheel and from a git URL.
+installs:
+	set -e; for python in $(PYTHON) $(OTHER_PYTHON); do \
+	  $$python .ci/installed.py wheel; $$python .ci/installed.py git; done
 
 # Installing includes compiling the kernels, which takes about a minute, once.
 .venv/installed .venv-other/installed: %/installed: pyproject.toml

@@ -1,11 +1,13 @@
-"""The scripts and the code in the README and the manual all run, with shortened fits."""
+"""The scripts, the notebooks and the code in the README and the manual all run, with shortened fits."""
 
+import json
 import re
 import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -98,6 +100,34 @@ def test_the_code_on_a_page_runs(path, short):
     for block in blocks:
         exec(compile(block, path.name, "exec"), namespace)
     assert namespace["sw"] is sw
+
+
+def code_cells(path):
+    return [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+
+
+@paths("notebooks/*.ipynb")
+def test_a_notebook_runs_and_draws_its_figures(path, short, monkeypatch, tmp_path):
+    """The COVID panel may not be shipped, so noise under its column names stands in for it."""
+    columns = "infections_pc infections_pc_lag stringency_2weekly precipProbability temperatureMax LON"
+    rows = pd.MultiIndex.from_product([list("ABCDEFGHI"), range(8)], names=["ISO3", "date"])
+    noise = np.random.default_rng(0).normal(size=(len(rows), 6))
+    pd.DataFrame(noise, rows, columns.split()).to_csv(tmp_path / "covid.csv")
+    monkeypatch.setenv("PYMC_SW_DATA", str(tmp_path))
+    cells, namespace = code_cells(path), {}
+    for cell in cells:
+        exec(compile("".join(cell["source"]), path.name, "exec"), namespace)
+    stored = sum("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
+    assert len(plt.get_fignums()) == stored > 0
+
+
+def test_the_notebooks_are_stored_after_one_whole_run():
+    notebooks = sorted(ROOT.glob("notebooks/*.ipynb"))
+    assert len(notebooks) == 5
+    for path in notebooks:
+        cells = code_cells(path)
+        assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1)), path.name
+        assert "error" not in {output["output_type"] for cell in cells for output in cell["outputs"]}
 
 
 def test_the_reference_lists_exactly_the_public_names():

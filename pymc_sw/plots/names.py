@@ -48,7 +48,7 @@ def _offsets(points: Array, halves: Array, arrows: Array) -> Array:
     heads = points[arrows[:, 0]] + 7 * shafts / np.maximum(np.linalg.norm(shafts, axis=1, keepdims=True), 7)
     # The boxes to keep clear of: the names as they stand, then the points and the arrows' heads.
     centres = np.vstack([points + options[:, 0], points, heads])
-    sizes = np.vstack([halves, np.full((n, 2), 3.0), np.full(heads.shape, 1.5)])
+    sizes = np.vstack([halves, np.full((n, 2), 2.5), np.full(heads.shape, 1.5)])
     for i in [*range(n)] * 3:
         apart = np.abs(points[i] + options[i, :, None] - centres)
         covered = np.clip(halves[i] + sizes - apart, 0, 2 * np.minimum(halves[i], sizes)).prod(-1)
