@@ -14,7 +14,7 @@ def main(folder="output"):
         time="year",
         fixed_effects="both",
     )
-    # Left to itself, sw.sample would first run pilot chains, and settle on much the same.
+    # Left to itself, sw.sample would first run pilot chains, and then make more sweeps to be safe.
     idata = sw.sample(model, temperatures=1, sweeps=12, random_seed=1)
     rho = idata.posterior["rho"]
     print(
