@@ -105,7 +105,7 @@ def test_rolling_windows_equal_single_fits_on_any_executor(system, system_table)
         sw.rolling(build, table, summary, **options | {"window": 5})
 
     ax = sw.plot_spillovers(serial, equation="rate", shock="rate", unit=0)
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["source north", "source south"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Source: north", "Source: south"]
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), serial["mean"][:, 0, 0, 0, 1])
     plt.close("all")
 
