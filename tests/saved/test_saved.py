@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import pymc_sw as sw
-from pymc_sw._compat import groups
+from pymc_sw._compat import PYMC6, groups
 from pymc_sw.results.finish import FORMAT, stamp
 from tests.saved.make import KINDS, fit, readings
 
@@ -35,9 +35,15 @@ def test_a_stored_file_opens(path):
     assert result.posterior.attrs["pymc_sw_format"] == int(path.stem.split("-")[0].removeprefix("format"))
 
 
-@pytest.mark.parametrize("kind", ["unknown", "convex", "unrestricted"])
-def test_a_new_result_survives_saving(kind, tmp_path):
-    result = fit(kind)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_new_result_holds_all_that_a_released_one_did_and_survives_saving(kind, tmp_path):
+    result, released = fit(kind), az.from_netcdf(str(FOLDER / f"format1-pymc{5 + PYMC6}-{kind}.nc"))
+    for name, group in groups(released).items():
+        now = groups(result)[name]
+        assert {v: group[v].dims for v in group.variables}.items() <= {
+            v: now[v].dims for v in now.variables
+        }.items()
+        assert group.attrs.keys() <= now.attrs.keys(), name
     result.to_netcdf(str(tmp_path / "result.nc"))
     again = az.from_netcdf(str(tmp_path / "result.nc"))
     assert_reads_as(again, readings(result))
