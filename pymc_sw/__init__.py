@@ -16,12 +16,17 @@ from pymc_sw.inputs import Weights, from_estimatew, nearest_neighbors, read_weig
 from pymc_sw.models.families import linear, sar, sdem, sdm, sem, slx
 from pymc_sw.models.similarity import similarity
 from pymc_sw.models.system import sar_system
+from pymc_sw.models.two_stage import first_stage_model
 from pymc_sw.models.unknown import UnknownW
+from pymc_sw.models.unrestricted_w import UnrestrictedW
 from pymc_sw.plots.convex import plot_gamma, plot_models
 from pymc_sw.plots.links import plot_links
 from pymc_sw.plots.network import plot_network
 from pymc_sw.plots.summaries import plot_chains, plot_effects
 from pymc_sw.plots.unrestricted import plot_lambda, plot_responses, plot_spillovers
+from pymc_sw.predictive.moran import moran
+from pymc_sw.predictive.pointwise import log_likelihood
+from pymc_sw.predictive.predict import predict
 from pymc_sw.results.average import ModelAverage
 from pymc_sw.results.diagnosis import Diagnosis, diagnose
 from pymc_sw.results.effects import effects
@@ -29,14 +34,9 @@ from pymc_sw.results.links import links, select_links, to_libpysal, weights
 from pymc_sw.results.shock import shock
 from pymc_sw.sampling.mcmc import sample, steps
 from pymc_sw.sampling.variational import fit
-from pymc_sw.simulation import Simulation, simulate
+from pymc_sw.simulation.families import Simulation, simulate
 from pymc_sw.studies.replication import replicate
 from pymc_sw.studies.windows import rolling
-from pymc_sw.unrestricted.options import UnrestrictedW
-from pymc_sw.unrestricted.two_stage import first_stage_model
-from pymc_sw.workflow.moran import moran
-from pymc_sw.workflow.pointwise import log_likelihood
-from pymc_sw.workflow.predictive import predict
 
 __all__ = [
     "Adjacency",

@@ -36,7 +36,7 @@ def test_the_folders_form_no_cycle():
     [
         (["inputs", "kernels", "logdet"], {"pymc", "pytensor"}),
         (["kernels", "logdet", "custom_steps"], {"pandas"}),
-        (["results", "plots"], {"models", "custom_steps", "sampling", "workflow"}),
+        (["results", "plots"], {"models", "custom_steps", "sampling", "predictive"}),
     ],
 )
 def test_what_a_layer_must_not_import(parts, forbidden):

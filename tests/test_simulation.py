@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_sw.inputs import align_weights, read_panel
-from pymc_sw.simulation import simulate
+from pymc_sw.simulation.families import simulate
 
 FAMILIES = ["sar", "sdm", "sem", "sdem", "slx", "linear"]
 IDS = ["d", "c", "b", "a"]

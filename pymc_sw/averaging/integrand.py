@@ -7,9 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import gammaln
 
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.conditional import Conditional, State, conditional_of
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function, over_grid
+from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.operators import SparseW
 from pymc_sw.inputs.messages import listing
@@ -144,7 +145,7 @@ def read_integrand(reading: Reading, concentration: Array | None = None) -> Inte
 
     conditional = conditional_of(reading)
     state = conditional.at(reading.start)
-    (sigma,) = Function([given.sigma], reading.values, INTERPRETED)(reading.start)
+    (sigma,) = Function([given.sigma], reading.values)(reading.start)
     behind_slopes = {p for value in reading.slopes for p in reading.terms[model.values_to_rvs[value]][1]}
     simple = sigma.size == 1 and all(
         reading.feeds(v) <= {"rho", "w", "sigma"} and v not in behind_slopes for v in outer
@@ -153,7 +154,7 @@ def read_integrand(reading: Reading, concentration: Array | None = None) -> Inte
     return Integrand(
         start,
         np.repeat(np.array(moves_w, dtype=bool), [value.size for value in start.values()]),
-        Function(graphs, grids, INTERPRETED),
+        Function(graphs, grids),
         state,
         operator.candidates,
         reading.form.divides_jacobian,

@@ -7,12 +7,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sw._compat import from_groups, groups
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Result
 from pymc_sw.averaging.evidence import sample_of
 from pymc_sw.averaging.importance import LEAST_ESS, Proposal
 from pymc_sw.averaging.integrand import Integrand
 from pymc_sw.custom_steps.conditional import conditional_of
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function, over_grid
+from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.results.average import GROUP
 from pymc_sw.results.finish import finish, stamp
@@ -77,7 +78,7 @@ def _free_variables(
             ).items():
                 values[name][at] = value
     graphs, *grids = over_grid(model.replace_rvs_by_values(model.free_RVs), *reading.values)
-    constrained = Function(graphs, grids, INTERPRETED)(values)
+    constrained = Function(graphs, grids)(values)
     free = {rv.name: value for rv, value in zip(model.free_RVs, constrained, strict=True)}
     free[model.values_to_rvs[reading.gamma].name] = gamma
     if (stretch != 1).any():

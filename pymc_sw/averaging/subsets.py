@@ -13,6 +13,7 @@ from pytensor.tensor.random.basic import DirichletRV
 from scipy.special import softmax
 
 from pymc_sw._context import facts
+from pymc_sw._evaluation import Function
 from pymc_sw._guards import one_blas_thread
 from pymc_sw._memory import check_memory
 from pymc_sw._parallel import run_all
@@ -28,7 +29,6 @@ from pymc_sw.averaging.evidence import (
 )
 from pymc_sw.averaging.integrand import Integrand, read_integrand
 from pymc_sw.averaging.mixture import CHAINS, draw_model, mixture
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.results.average import ModelAverage, pack_models
@@ -73,8 +73,8 @@ def average_models(
     check_memory(reading.model, reading.model.unobserved_RVs, CHAINS * draws)
     whole, rng = read_integrand(reading, _concentration(reading)), np.random.default_rng(random_seed)
     # The default prior of rho is uniform on the range of the matrices at hand.
-    design = facts(model).get("design")
-    own_bounds = design is not None and design.family.has_rho and "rho" not in design.priors
+    recipe = facts(model).get("recipe")
+    own_bounds = recipe is not None and recipe.family.has_rho and "rho" not in recipe.priors
     if whole.state.like.power and len(subsets[-1]) > 1:
         with one_blas_thread():  # Tables that the subsets share are made once, and travel with them.
             whole.restrict(subsets[-1], False).candidates.prepare()
@@ -143,7 +143,7 @@ def _concentration(reading: Reading) -> Array:
         (alpha,) = reading.parameters(value)
         (shares,) = reading.model.replace_rvs_by_values([reading.model.values_to_rvs[value]])
         uneven = np.linspace(0.1, 0.2, reading.start[value.name].size)
-        function = Function([alpha, shares, reading.inputs.w], reading.values, INTERPRETED)
+        function = Function([alpha, shares, reading.inputs.w], reading.values)
         concentration, declared, used = function(reading.start | {value.name: uneven})
         if not reading.parents(alpha) and np.array_equal(declared, used):
             return concentration.astype(float)

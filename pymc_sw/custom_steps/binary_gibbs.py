@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from pymc.step_methods.compound import Competence
 
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Point, Tensor
 from pymc_sw.custom_steps.base import SpatialStep
 from pymc_sw.custom_steps.conditional import Conditional, conditional_of
-from pymc_sw.custom_steps.graph_tools import Function
 from pymc_sw.custom_steps.naming import LINK_STATS, describe_w
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.adjacency import AdjacencyRV
@@ -45,7 +45,7 @@ class BinaryGibbs(SpatialStep):
         for value in self.vars:
             if value is not reading.links:
                 logp = sum(term for term, found in reading.terms.values() if value in found)
-                self._logps[value.name] = Function([logp], reading.values, self.compile_kwargs)
+                self._logps[value.name] = Function([logp], reading.values)
                 _log.info(
                     f"{value.name} is not just the W of one spatial likelihood, so its moves use the full "
                     "logp."

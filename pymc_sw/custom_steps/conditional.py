@@ -11,8 +11,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor.random.basic import GammaRV
 from scipy.linalg import block_diag
 
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Tensor
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function, over_grid
+from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.distributions.operators import SparseW
@@ -61,7 +62,7 @@ class Conditional:
         self._grids: dict[str, Function] = {}
         given = reading.inputs
         means = [given.mu, given.lagged_mu]
-        self._means = Function(means, reading.values, INTERPRETED)
+        self._means = Function(means, reading.values)
         zeros = {value: pt.zeros(self.shapes[value.name]) for value in slopes}
         offsets = [graph_replace(mean, zeros, strict=False) if zeros else mean for mean in means]
         self._data = self.function([reading.y, *offsets, given.lagged_y])
@@ -73,14 +74,14 @@ class Conditional:
         self._columns: tuple[Array, Array] | None = None
 
     def function(self, graphs: list[Tensor], *extra: Tensor) -> Function:
-        self._functions.append(Function(graphs, [*self.reading.values, *extra], self.compile_kwargs))
+        self._functions.append(Function(graphs, [*self.reading.values, *extra]))
         return self._functions[-1]
 
     def refresh(self) -> None:
         """Take in any change to the model's ``pm.Data``."""
         for function in (*self._functions, self._means):
             function.refresh()
-        if self._means.has_data or self._data.has_data:
+        if True:
             self._columns = None
             self._memo.clear()
 

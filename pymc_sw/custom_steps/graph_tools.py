@@ -7,40 +7,25 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from pymc_sw._typing import Array, Point, Tensor
+from pymc_sw._evaluation import Function, parents
+from pymc_sw._typing import Tensor
 
-#: For functions called only a few times, where compiling would cost more than it saves.
-INTERPRETED = {"mode": "FAST_COMPILE"}
 _COPIES = (DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Sum, TypeCastingOp)
 _SUMS = (ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second)
 _SMOOTH = (ps.Exp, ps.Sqrt, ps.Pow, ps.Reciprocal, ps.TrueDiv, ps.Mul, ps.Cast, ps.Identity)
-
-
-def parents(graph: Tensor, values: Collection[Tensor]) -> frozenset[Tensor]:
-    """Those of ``values`` whose contents, not just their shapes, the graph depends on."""
-
-    def expand(variable: Tensor) -> Any:
-        node = variable.owner
-        if node is None or isinstance(node.op, Shape | Shape_i):
-            return None
-        return node.inputs[1:] if isinstance(getattr(node.op, "scalar_op", None), ps.Second) else node.inputs
-
-    return frozenset(variable for variable in walk([graph], expand) if variable in values)
 
 
 def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -> bool:
@@ -68,7 +53,7 @@ def is_exponential(graph: Tensor, value: Tensor, shape: tuple[int, ...], rate: f
         op = variable.owner and variable.owner.op
         if op and not isinstance(getattr(op, "scalar_op", op), (*_SMOOTH, DimShuffle, TypeCastingOp)):
             return False
-    function, size = Function([graph], [value], INTERPRETED), int(np.prod(shape))
+    function, size = Function([graph], [value]), int(np.prod(shape))
     for level in (-7.3, 0.4, 5.9):
         test = (level + np.linspace(0, 1, size)).reshape(shape)
         (result,) = function({value.name: test})
@@ -89,34 +74,3 @@ def over_grid(graphs: Sequence[Tensor], *values: Tensor) -> tuple[Any, ...]:
     checks = in2out(local_check_parameter_to_ninf_switch, _inline)
     plain = rewrite_graph(clone_replace(list(graphs)), include=(), custom_rewrite=checks)
     return vectorize_graph(plain, grids), *grids.values()
-
-
-class Function:
-    """Graphs as a function of a point. Those without inputs are evaluated once, until ``refresh``."""
-
-    def __init__(
-        self, graphs: Sequence[Tensor], values: Sequence[Tensor], compile_kwargs: dict[str, Any] | None
-    ):
-        found = set(ancestors(graphs))
-        inputs = [value for value in values if value in found]
-        self.names = [value.name for value in inputs]
-        self.constant = not any(parents(graph, inputs) for graph in graphs)
-        self.has_data = any(isinstance(variable, SharedVariable) for variable in found)
-        options = INTERPRETED if self.constant else compile_kwargs or {}
-        self._compiled = compile_graph(inputs, list(graphs), on_unused_input="ignore", **options)
-        self._compiled.trust_input = True
-        self._result: list[Array] | None = None
-
-    def refresh(self) -> None:
-        """Read ``pm.Data`` again at the next call."""
-        if self.has_data:
-            self._result = None
-
-    def __call__(self, point: Point) -> list[Array]:
-        """A constant function returns the same list each time, which lets callers cache by identity."""
-        if self._result is not None:
-            return self._result
-        result = self._compiled(*[np.asarray(point[name]) for name in self.names])
-        if self.constant:
-            self._result = result
-        return result

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sw.custom_steps.graph_tools import parents
+from pymc_sw._evaluation import parents
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.likelihood import is_zero
 

@@ -10,8 +10,9 @@ from pymc.distributions.transforms import log
 from pytensor.tensor.random.basic import GammaRV, InvGammaRV, MvNormalRV, NormalRV
 
 from pymc_sw._compat import repair
+from pymc_sw._evaluation import parents
 from pymc_sw._typing import Point, Tensor
-from pymc_sw.custom_steps.graph_tools import has_fixed_design, is_exponential, parents
+from pymc_sw.custom_steps.graph_tools import has_fixed_design, is_exponential
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV
 from pymc_sw.distributions.operators import SparseW

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function, over_grid
+from pymc_sw._evaluation import Function
+from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.operators import SparseW
 
@@ -18,7 +19,7 @@ def check_model(reading: Reading) -> None:
 
 def _check_sigma(reading: Reading) -> None:
     with np.errstate(invalid="ignore"):
-        (sigma,) = Function([reading.inputs.sigma], reading.values, INTERPRETED)(reading.start)
+        (sigma,) = Function([reading.inputs.sigma], reading.values)(reading.start)
     if not (sigma > 0).all():
         raise ValueError(
             f"The errors' standard deviation starts at {sigma.min()}. Give it, or sigma2, a prior on the "
@@ -34,12 +35,12 @@ def _check_rho(reading: Reading) -> None:
         graphs, grid = over_grid([own, rho], value)
         reach = np.r_[np.linspace(0, 2, 81), np.geomspace(2, 30, 40)]
         with np.errstate(all="ignore"):
-            logp, rhos = Function(graphs, [*reading.values, grid], INTERPRETED)(
+            logp, rhos = Function(graphs, [*reading.values, grid])(
                 {**reading.start, value.name: np.r_[-reach, reach]}
             )
         rhos = rhos[np.isfinite(logp)]
     else:
-        (rhos,) = Function([rho], reading.values, INTERPRETED)(reading.start)
+        (rhos,) = Function([rho], reading.values)(reading.start)
     low, high = rhos.min(initial=0), rhos.max(initial=0)
 
     operator, remedy = reading.form.operator, ""
@@ -64,5 +65,5 @@ def largest_row_sum(reading: Reading) -> int:
     """Over all the graphs that the prior allows."""
     if getattr(reading.form.operator, "standardize", True):
         return 1
-    (log_odds,) = Function(reading.parameters(reading.graph), reading.values, INTERPRETED)(reading.start)
+    (log_odds,) = Function(reading.parameters(reading.graph), reading.values)(reading.start)
     return reading.op(reading.graph).rules.most_neighbors(log_odds)

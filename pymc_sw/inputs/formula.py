@@ -24,7 +24,7 @@ _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(["'](.*?)["']\)""")
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Terms:
     """One side of a formula, with all it needs to be evaluated again on another table."""
 
     spec: ModelSpec
@@ -35,7 +35,7 @@ class Design:
     #: The columns as they were first evaluated, if some term runs code and so might read other rows.
     fitted: pd.DataFrame | None = None
 
-    def evaluate(self, table: pd.DataFrame, layout: Layout) -> tuple[Array, "Design"]:
+    def evaluate(self, table: pd.DataFrame, layout: Layout) -> tuple[Array, "Terms"]:
         """The (cell, column) values, and the design with the levels and scales it has learned."""
         frame = self._frame(table, layout)
         values, spec = self._matrix(frame)
@@ -109,7 +109,7 @@ class Design:
 
 def parse_formula(
     formula: str, table: pd.DataFrame, *, ids: Iterable[Any], context: Mapping[str, Any], intercept: bool
-) -> tuple[str, Design, Design]:
+) -> tuple[str, Terms, Terms]:
     """The response as typed, and the designs of both sides. ``intercept`` adds one even after ``0 +``."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}.")
@@ -177,7 +177,7 @@ def _unknown(name: str, table: pd.DataFrame) -> ValueError:
     )
 
 
-def _design(terms: SimpleFormula, table: pd.DataFrame, namespace: Mapping[str, Any]) -> Design:
+def _design(terms: SimpleFormula, table: pd.DataFrame, namespace: Mapping[str, Any]) -> Terms:
     columns, context = [], {}
     for factor in _factors(terms):
         for name in _names(factor):
@@ -201,4 +201,4 @@ def _design(terms: SimpleFormula, table: pd.DataFrame, namespace: Mapping[str, A
             elif not hasattr(builtins, name):
                 raise _unknown(name, table)
     spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
-    return Design(spec, tuple(dict.fromkeys(columns)), context)
+    return Terms(spec, tuple(dict.fromkeys(columns)), context)

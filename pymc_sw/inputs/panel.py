@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array, FixedEffects
-from pymc_sw.inputs.formula import INTERCEPT, Design, parse_formula
+from pymc_sw.inputs.formula import INTERCEPT, Terms, parse_formula
 from pymc_sw.inputs.labels import match_labels
 from pymc_sw.inputs.layout import arrange, flat_table
 from pymc_sw.inputs.messages import check_count, check_option, choices, listing, show, warn
@@ -32,13 +32,13 @@ class Panel:
     times: pd.Index
     is_panel: bool
     fixed_effects: FixedEffects
-    #: The ``unit=``, ``time=`` and ``skip=`` that the table was read with.
+    #: The ``unit=``, ``time=`` and ``lag=`` that the table was read with.
     unit: Hashable | None
     time: Hashable | None
-    skip: int
+    lag: int
     #: Positions in ``units``, in the order in which the table first mentions them.
     appearance: Array = field(repr=False)
-    design: Design = field(repr=False)
+    terms: Terms = field(repr=False)
 
     def design_for(self, data: pd.DataFrame) -> tuple[Array, pd.Index]:
         """The same regressors for a new table of the same units, and its periods.
@@ -48,7 +48,7 @@ class Panel:
         table = flat_table(data)
         layout = arrange(table, self.unit, self.time)
         positions = match_labels(layout.units, self.units, name="the new data", other="the fitted data")
-        values, _ = self.design.evaluate(table, layout)
+        values, _ = self.terms.evaluate(table, layout)
         x = values.reshape(len(layout.times), len(self.units), values.shape[1])
         return np.ascontiguousarray(x[:, np.argsort(positions), bool(self.fixed_effects) :]), layout.times
 
@@ -61,19 +61,19 @@ def read_panel(
     time: Hashable | None = None,
     fixed_effects: FixedEffects = None,
     context: Mapping[str, Any] | None = None,
-    skip: int = 0,
+    lag: int = 0,
     pooled: bool = True,
 ) -> Panel:
     """Check a long table and turn it into arrays that do not depend on its row order.
 
     >>> panel = read_panel("growth ~ log_income_lag", states, unit="state", time="year")
 
-    ``context`` holds the functions and constants that the formula may use. The first ``skip`` periods are
+    ``context`` holds the functions and constants that the formula may use. The first ``lag`` periods are
     initial values: they stay in the arrays but count for no check of identification. ``pooled=False``
     leaves out the checks that assume slopes common to all units.
     """
     check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
-    check_count("time_lag", skip, 0)
+    check_count("time_lag", lag, 0)
     if time is None and fixed_effects:
         raise ValueError(
             f"fixed_effects={fixed_effects!r} needs a panel, but without time= the data are one "
@@ -81,7 +81,7 @@ def read_panel(
         )
     table = flat_table(data)
     layout = arrange(table, unit, time)
-    _check_size(layout.units, layout.times, fixed_effects, skip)
+    _check_size(layout.units, layout.times, fixed_effects, lag)
     # Fixed effects span the constant, so categories are coded against an intercept that is then dropped.
     response, left, right = parse_formula(
         formula, table, ids=(unit, time), context=context or {}, intercept=bool(fixed_effects)
@@ -92,20 +92,20 @@ def read_panel(
             f"The response {response!r} must be one column of numbers, but it gives "
             f"{listing(left.spec.column_names)}. Convert it to numbers."
         )
-    x, design = right.evaluate(table, layout)
-    names = tuple(design.spec.column_names)
+    x, terms = right.evaluate(table, layout)
+    names = tuple(terms.spec.column_names)
     if INTERCEPT in names[1:]:
         raise ValueError(f"The name {INTERCEPT!r} is kept for the intercept. Rename or drop that column.")
     shape = (len(layout.times), len(layout.units))
     y, x = y.reshape(shape), x.reshape(*shape, len(names))
 
     first = int(names[:1] == (INTERCEPT,))
-    check_response(y[skip:], response, fixed_effects)
+    check_response(y[lag:], response, fixed_effects)
     # Time effects absorb a regressor common to all units only if its slope is common too.
     absorbing: FixedEffects = (
         fixed_effects if pooled else "unit" if fixed_effects in ("unit", "both") else None
     )
-    check_regressors(x[skip:, :, first:], names[first:], absorbing, bool(first) and not absorbing)
+    check_regressors(x[lag:, :, first:], names[first:], absorbing, bool(first) and not absorbing)
     start = int(bool(fixed_effects))
     return Panel(
         response=response,
@@ -118,23 +118,23 @@ def read_panel(
         fixed_effects=fixed_effects,
         unit=unit,
         time=time,
-        skip=skip,
+        lag=lag,
         appearance=layout.appearance,
-        design=design,
+        terms=terms,
     )
 
 
-def _check_size(units: pd.Index, times: pd.Index, fixed_effects: FixedEffects, skip: int) -> None:
+def _check_size(units: pd.Index, times: pd.Index, fixed_effects: FixedEffects, lag: int) -> None:
     if len(units) < 2:
         raise ValueError(f"The data hold one unit, {show(units[0])}; a spatial model needs at least two.")
     unit_effects = fixed_effects in ("unit", "both")
-    if len(times) < (needed := skip + 1 + unit_effects):
-        causes = [f"time_lag={skip}"] * bool(skip) + [f"fixed_effects={fixed_effects!r}"] * unit_effects
+    if len(times) < (needed := lag + 1 + unit_effects):
+        causes = [f"time_lag={lag}"] * bool(lag) + [f"fixed_effects={fixed_effects!r}"] * unit_effects
         raise ValueError(
             f"With {' and '.join(causes)} the data need at least {needed} periods, but they have "
             f"{len(times)}. Pass time= and a longer panel, or change those options."
         )
-    if skip:
+    if lag:
         steps = np.diff(clock(times))
         if not np.allclose(steps, steps.min()):
             t = int(steps.argmax())
@@ -157,7 +157,7 @@ def lagged_columns(
     names = panel.regressors
     slopes = [j for j, name in enumerate(names) if name != INTERCEPT]
     wanted = slopes if lagged is None else _requested(panel, lagged)
-    x = panel.x[panel.skip :]
+    x = panel.x[panel.lag :]
     if lagged is None and matrices is not None and all(map(_averages, matrices)):
         # WX = X for these but for islands, whose few rows should not decide a coefficient.
         common = dependencies(x[:, :, wanted], "time", intercept=True)
@@ -203,7 +203,7 @@ def _requested(panel: Panel, lagged: Iterable[str]) -> list[int]:
     dropped = int(bool(panel.fixed_effects))
     known = {
         str(term): [j - dropped for j in columns]
-        for term, columns in panel.design.spec.term_indices.items()
+        for term, columns in panel.terms.spec.term_indices.items()
         if term != "1"
     } | {name: [j] for j, name in enumerate(panel.regressors) if name != INTERCEPT}
     respelt = {key(name): columns for name, columns in known.items()}

@@ -1,32 +1,11 @@
 """The arrays that kernels work on, and the few operations that all of them need."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
+from pymc_sw._jit import kernel, leaf, routine  # noqa: F401
 from pymc_sw._typing import Array
-
-F = TypeVar("F", bound=Callable[..., object])
-# Sums may be reordered, but infinities keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-def kernel(function: F) -> F:
-    """An entry point from Python, cached on disk."""
-    return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-
-
-def routine(function: F) -> F:
-    """Compiled into the kernels that call it; plain Python when called from Python."""
-    return cast(F, register_jitable(_nrt=True, **_OPTIONS)(function))
-
-
-def leaf(function: F) -> F:
-    """A routine that allocates nothing. Counting references to its arrays would cost more than its work."""
-    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
 class Likelihood(NamedTuple):

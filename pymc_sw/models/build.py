@@ -22,7 +22,8 @@ from pymc_sw.inputs import Panel, align_weights, lagged_columns
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.logdet import Candidates
 from pymc_sw.models.defaults import default_scales, default_variance
-from pymc_sw.models.derived import declare_effects, declare_fixed_effects
+from pymc_sw.models.effects import declare_effects
+from pymc_sw.models.fixed_effects import declare_fixed_effects
 from pymc_sw.models.similarity import warn_if_alike
 from pymc_sw.models.unknown import UnknownW, declare_links
 
@@ -36,7 +37,7 @@ class Family(NamedTuple):
     error: bool
 
 
-class Design(NamedTuple):
+class Recipe(NamedTuple):
     """What a built model was made from: enough to build it again, or for new regressors."""
 
     family: Family
@@ -57,24 +58,24 @@ def build(
     )
     names += kind.prior_names if isinstance(kind, UnknownW) else ["gamma"] * isinstance(kind, ConvexW)
     names += [f"{axis}_effect" for axis in ("unit", "time") if panel.fixed_effects in (axis, "both")]
-    design = Design(family, panel, columns, check_priors(priors, names))
+    recipe = Recipe(family, panel, columns, check_priors(priors, names))
     if isinstance(kind, ConvexW) and matrices is not None:
         warn_if_alike(matrices, list(kind.matrices))
     model = assemble(
-        design, operator, kind if isinstance(kind, UnknownW) else list(getattr(kind, "matrices", ()))
+        recipe, operator, kind if isinstance(kind, UnknownW) else list(getattr(kind, "matrices", ()))
     )
-    if design.priors.keys() & {"rho", "sigma2"}:
+    if recipe.priors.keys() & {"rho", "sigma2"}:
         check_model(read(model))
     return model
 
 
-def assemble(design: Design, operator: Operator, kind: UnknownW | list[str]) -> pm.Model:
+def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> pm.Model:
     """Declare the variables. ``kind`` is the link prior, or the names of the matrices to combine."""
-    family, panel, columns, priors = design
-    y, x, regressors = panel.y[panel.skip :], panel.x[panel.skip :], list(panel.regressors)
+    family, panel, columns, priors = recipe
+    y, x, regressors = panel.y[panel.lag :], panel.x[panel.lag :], list(panel.regressors)
     slopes = [j for j, name in enumerate(regressors) if name != INTERCEPT]
     coords = {
-        "time": panel.times[panel.skip :] if panel.is_panel else [],
+        "time": panel.times[panel.lag :] if panel.is_panel else [],
         "unit": panel.units,
         "neighbor": panel.units if isinstance(kind, UnknownW) else [],
         "regressor": regressors,
@@ -113,8 +114,8 @@ def assemble(design: Design, operator: Operator, kind: UnknownW | list[str]) -> 
         if "time_effect" in priors:
             mu = mu + declare("time_effect", priors["time_effect"], "time")[:, None]
         absorbed = _absorbed(panel.fixed_effects, priors)
-        form = Form(operator, family.error, family.has_rho and not panel.skip, absorbed)
-        previous = panel.y[: -panel.skip] if panel.skip else None
+        form = Form(operator, family.error, family.has_rho and not panel.lag, absorbed)
+        previous = panel.y[: -panel.lag] if panel.lag else None
         given = Inputs(
             w, rho, mu, lagged_mu, sigma, None if previous is None else pt.constant(previous), None
         )
@@ -139,7 +140,7 @@ def assemble(design: Design, operator: Operator, kind: UnknownW | list[str]) -> 
                 None if theta is None else pt.dot(np.eye(len(regressors))[np.ix_(slopes, columns)], theta)
             )
             declare_effects(form if family.has_rho or columns else None, given, beta[slopes], paired)
-    attach(model, panel=panel, design=design)
+    attach(model, panel=panel, recipe=recipe)
     return model
 
 

@@ -13,7 +13,7 @@ from pymc_sw.inputs import read_panel
 from pymc_sw.models import unrestricted
 from pymc_sw.models.build import Family, build
 from pymc_sw.models.unknown import UnknownW
-from pymc_sw.unrestricted.options import UnrestrictedW
+from pymc_sw.models.unrestricted_w import UnrestrictedW
 
 Priors = Mapping[str, Any] | None
 
@@ -180,7 +180,7 @@ def _model(
         time=time,
         fixed_effects=fixed_effects,
         context=capture_context(2),
-        skip=time_lag,
+        lag=time_lag,
         pooled=not free,
     )
     if free:

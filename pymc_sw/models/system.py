@@ -13,10 +13,10 @@ from pymc_sw._typing import Array, FixedEffects
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.inputs.panel import Panel, read_panel
+from pymc_sw.models.two_stage import Structure, second_stage
 from pymc_sw.models.unrestricted import check_panel
-from pymc_sw.unrestricted.dynamics import add_stability, lag_name
-from pymc_sw.unrestricted.options import UnrestrictedW, used_regressors
-from pymc_sw.unrestricted.two_stage import Structure, second_stage
+from pymc_sw.models.unrestricted_w import UnrestrictedW, used_regressors
+from pymc_sw.results.responses import add_stability, lag_name
 
 
 def sar_system(
@@ -52,7 +52,7 @@ def sar_system(
             time=time,
             fixed_effects=fixed_effects,
             context=context,
-            skip=lags,
+            lag=lags,
             pooled=False,
         )
         for formula in ([formulas] if isinstance(formulas, str) else formulas)
@@ -98,8 +98,8 @@ def _responses(panels: Sequence[Panel]) -> list[str]:
     for name, panel in zip(names, panels, strict=True):
         if "`" not in panel.response and not name.isidentifier():
             raise ValueError(f"The response {name!r} must be a plain column. Add it to the table as one.")
-        for variable, columns in panel.design.spec.variable_indices.items():
-            terms = [panel.design.spec.column_names[column].strip("`") for column in columns]
+        for variable, columns in panel.terms.spec.variable_indices.items():
+            terms = [panel.terms.spec.column_names[column].strip("`") for column in columns]
             if variable in names and terms != [variable]:
                 raise ValueError(
                     f"The equation of {name!r} holds the response {str(variable)!r} inside "

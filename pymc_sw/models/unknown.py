@@ -71,7 +71,7 @@ def declare_links(
     """Add ``omega`` to the current model. Returns it, and the largest sum that a row of W can have."""
     n = len(panel.units)
     check_size(n)
-    if len(panel.times) - panel.skip - (panel.fixed_effects in ("unit", "both")) < 2:
+    if len(panel.times) - panel.lag - (panel.fixed_effects in ("unit", "both")) < 2:
         warn(
             f"Links cannot be learned from one cross-section: {n * (n - 1):,} of them are unknown, so their "
             "posterior will be little more than their prior. Use a panel (time=), or KnownW or ConvexW."

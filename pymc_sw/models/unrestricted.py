@@ -8,9 +8,9 @@ import pymc as pm
 from pymc_sw._context import attach
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.panel import Panel
-from pymc_sw.unrestricted.effects import add_effects
-from pymc_sw.unrestricted.options import UnrestrictedW, used_regressors
-from pymc_sw.unrestricted.two_stage import Structure, second_stage
+from pymc_sw.models.two_stage import Structure, second_stage
+from pymc_sw.models.unrestricted_w import UnrestrictedW, used_regressors
+from pymc_sw.results.lambdas import add_effects
 
 
 def check_panel(panel: Panel) -> None:

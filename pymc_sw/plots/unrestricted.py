@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import choices, listing, show
 from pymc_sw.plots.axes import as_typed, axes
-from pymc_sw.unrestricted.summary import membership, posterior_of
+from pymc_sw.results.summary import membership, posterior_of
 
 _MOST_TICKS = 50
 _MOST_LINES = 10

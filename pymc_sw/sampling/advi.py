@@ -14,9 +14,9 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.inputs.messages import warn
+from pymc_sw.kernels.shrinkage.ascent import Report
+from pymc_sw.sampling.advi_start import Start
 from pymc_sw.sampling.laplace import Frame, find_start
-from pymc_sw.unrestricted.advi_start import Start
-from pymc_sw.unrestricted.ascent import Report
 
 #: Up to this many parameters the approximation learns a full covariance.
 MAX_FULL_RANK = 25

@@ -7,8 +7,8 @@ import xarray as xr
 from pymc_sw._axes import axes_of
 from pymc_sw._compat import groups, set_group
 from pymc_sw._context import facts
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Result, Tensor
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
 from pymc_sw.custom_steps.naming import misnaming
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.distributions.graphs import prior_probabilities
@@ -47,7 +47,7 @@ def complete(result: Result, model: pm.Model) -> None:
         w = posterior.get(reading.inputs.w.name)
 
     named = "beta" in posterior and not misnamed
-    if w is not None and named and "total" not in model.named_vars and "design" not in facts(model):
+    if w is not None and named and "total" not in model.named_vars and "recipe" not in facts(model):
         try:
             added = effects_by_name(posterior, operator, np.asarray(w), not reading.form.error)
         except ValueError as error:
@@ -65,7 +65,7 @@ def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -
     needed = [model.values_to_rvs[value] for value in reading.parents(reading.parameters(graph)[0])]
     summary = groups(result).get("link_summary", xr.Dataset())
     if all(rv.name in posterior for rv in needed):
-        function = Function([log_odds], needed, INTERPRETED)
+        function = Function([log_odds], needed)
         draws = np.linspace(0, posterior.sizes["draw"] - 1, _LINK_MODEL_DRAWS if needed else 1).astype(int)
         points = [
             {rv.name: posterior[rv.name].to_numpy()[i % posterior.sizes["chain"], draw] for rv in needed}

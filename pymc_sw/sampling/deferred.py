@@ -15,8 +15,8 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_sw._axes import axes_of
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Tensor
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
 from pymc_sw.distributions.operators import Operator
 from pymc_sw.distributions.ops import Numeric
 
@@ -42,7 +42,7 @@ def add_deterministics(draws: xr.Dataset, model: pm.Model, variables: Sequence[T
     grids = {rv: pt.tensor(rv.name, dtype=rv.dtype, shape=(None, *rv.type.shape)) for rv in model.free_RVs}
     data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     graphs = vectorize_graph(list(variables), grids | data)
-    function = Function(graphs, list(grids.values()), INTERPRETED)
+    function = Function(graphs, list(grids.values()))
     flat = {name: draws[name].to_numpy().reshape(-1, *draws[name].shape[2:]) for name in function.names}
     size = max((np.size(extract_obs_data(value)) for value in data.values()), default=_ENTRIES)
     size = max([size, *(values[0].size for values in flat.values())])

@@ -17,6 +17,8 @@ from pymc_sw._typing import Result, Seed
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.inputs.messages import check_count, choices, warn
+from pymc_sw.predictive import pointwise
+from pymc_sw.predictive.equations import has_equations
 from pymc_sw.results.diagnosis import diagnose
 from pymc_sw.results.finish import finish, stamp
 from pymc_sw.sampling.chains import Run, library_steps
@@ -24,8 +26,6 @@ from pymc_sw.sampling.completion import complete
 from pymc_sw.sampling.starts import dispersed_starts
 from pymc_sw.sampling.tempering import Plan, choose_plan
 from pymc_sw.sampling.thinning import GRAPH_BYTES
-from pymc_sw.workflow import pointwise
-from pymc_sw.workflow.equations import has_equations
 
 _log = logging.getLogger("pymc")
 

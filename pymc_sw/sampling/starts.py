@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pymc.initial_point import make_initial_point_fn
 
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Point
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import random_graph
@@ -28,9 +28,9 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
     if len(given) != chains:
         raise ValueError(f"initvals has {len(given)} entries, but there are {chains} chains.")
     graphs = [value for value in reading.values if isinstance(reading.op(value), AdjacencyRV)]
-    log_odds = {value: Function(reading.parameters(value), reading.values, INTERPRETED) for value in graphs}
+    log_odds = {value: Function(reading.parameters(value), reading.values) for value in graphs}
     # Only a potential can forbid what the variables' own priors allow.
-    allowed = Function([reading.terms[factor][0] for factor in model.potentials], reading.values, INTERPRETED)
+    allowed = Function([reading.terms[factor][0] for factor in model.potentials], reading.values)
 
     def disperse(centre: Point, named: set[str]) -> Point:
         point = dict(centre)

@@ -18,9 +18,9 @@ from pymc_sw.custom_steps.support import check_model
 from pymc_sw.inputs.messages import check_count, check_option, listing, warn
 from pymc_sw.results.finish import finish
 from pymc_sw.sampling.advi import run_advi
+from pymc_sw.sampling.advi_start import closed_form_start
+from pymc_sw.sampling.closed_form import closed_form
 from pymc_sw.sampling.completion import complete
-from pymc_sw.unrestricted.advi_start import closed_form_start
-from pymc_sw.unrestricted.closed_form import closed_form
 
 #: By default there are 1,000 draws, or as many as fit in this many bytes, but at least 100.
 DEFAULT_BYTES = 6e8

@@ -58,8 +58,8 @@ def test_text_becomes_a_large_factor_only_on_request(make_table, read):
         ("y ~ x", {"time": None, "fixed_effects": "unit"}, "needs a panel"),
         ("y ~ x", {"time": None}, "more than one row for unit 'a'.*Pass time="),
         ("y ~ x", {"unit": None}, "pass unit="),
-        ("y ~ x", {"skip": 3, "fixed_effects": "unit"}, "at least 5 periods"),
-        ("y ~ x", {"skip": -1}, "whole number"),
+        ("y ~ x", {"lag": 3, "fixed_effects": "unit"}, "at least 5 periods"),
+        ("y ~ x", {"lag": -1}, "whole number"),
         ("x + z", {}, "must have the form"),
         ("y ~ x | z", {}, "must have the form"),
         ("y ~ (x", {}, "cannot be parsed"),
@@ -83,7 +83,7 @@ def test_text_becomes_a_large_factor_only_on_request(make_table, read):
         ("y ~ x + size", {"fixed_effects": "unit"}, "unit effects absorb 'size'"),
         ("y ~ x + I(size + t)", {"fixed_effects": "both"}, "unit and time effects absorb"),
         ("y ~ x + I(x + size)", {"fixed_effects": "unit"}, "of 'x' and the unit effects"),
-        ("y ~ x + I(x * (t == 2001))", {"skip": 1}, "collinear with the intercept"),
+        ("y ~ x + I(x * (t == 2001))", {"lag": 1}, "collinear with the intercept"),
         ("y ~ x + C(id) * C(t)", {}, "21 coefficients, but the data have only 20"),
         ("y ~ x + copy", {"pooled": False}, "collinear"),
     ],
@@ -112,7 +112,7 @@ def test_unit_specific_slopes_allow_more(table, read):
 
 def test_a_time_lag_over_a_gap_warns(make_table, read):
     with pytest.warns(UserWarning, match="2002 is followed by 2005") as caught:
-        panel = read(make_table(times=[2001, 2002, 2005]), skip=1)
+        panel = read(make_table(times=[2001, 2002, 2005]), lag=1)
     assert panel.y.shape == (3, 5)
     assert "tests" in caught[0].filename
 
@@ -136,10 +136,10 @@ def test_a_wrong_id_column_is_refused_without_building_the_grid():
     ids=lambda times: f"{type(times).__name__}-{times.freqstr}",
 )
 def test_gaps_in_dates_are_found_too(times, make_table, read, recwarn):
-    read(make_table(times=times), skip=1)
+    read(make_table(times=times), lag=1)
     assert not recwarn.list
     with pytest.warns(UserWarning, match="unevenly spaced"):
-        read(make_table(times=times.delete(3)), skip=1)
+        read(make_table(times=times.delete(3)), lag=1)
 
 
 def test_a_term_that_reads_other_rows_is_not_redefined_by_new_data(table, read):

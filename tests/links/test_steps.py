@@ -60,7 +60,7 @@ def test_the_target_is_the_models_logp(likelihood, fixed_effects):
     """What the kernels are given reproduces the model's logp, in every variable at once."""
     model = heteroskedastic(likelihood, fixed_effects)
     logp, reading = model.compile_fn(model.logp(), **INTERPRETED), read(model)
-    conditional = conditional_of(reading, INTERPRETED)
+    conditional = conditional_of(reading)
     grid = conditional.grid(reading.rho, reading.inputs.rho)
 
     @given(st.integers(0, 2**32 - 1))

@@ -37,7 +37,10 @@ def members(kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("pymc_sw")]
     names = {name for base in own for name in [*vars(base), *inspect.get_annotations(base)]}
     found = {name: getattr(kind, name, None) for name in sorted(names) if not name.startswith("_")}
-    return {name: parameters(value) if callable(value) and inspect.isroutine(value) else [] for name, value in found.items()}
+    return {
+        name: parameters(value) if callable(value) and inspect.isroutine(value) else []
+        for name, value in found.items()
+    }
 
 
 def step_interface(step):

@@ -8,8 +8,8 @@ from scipy import stats
 
 import pymc_sw as sw
 from pymc_sw.sampling import advi, laplace
-from pymc_sw.unrestricted.advi_start import closed_form_start
-from pymc_sw.unrestricted.designs import Design
+from pymc_sw.sampling.advi_start import closed_form_start
+from pymc_sw.simulation.designs import Design
 
 
 @pytest.mark.filterwarnings("ignore:Weak instruments")

@@ -11,7 +11,7 @@ import pymc as pm
 import pytest
 
 import pymc_sw as sw
-from pymc_sw.unrestricted import ascent
+from pymc_sw.kernels.shrinkage import ascent
 
 SHORT = pytest.mark.filterwarnings("ignore:The panel is too short", "ignore:Lambda is not stable")
 

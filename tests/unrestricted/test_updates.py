@@ -6,12 +6,12 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import pymc_sw as sw
+from pymc_sw.kernels.shrinkage.cavi import fit_equations
+from pymc_sw.kernels.shrinkage.equations import Equations, Gaussian
+from pymc_sw.kernels.shrinkage.joint import fit_jointly
+from pymc_sw.kernels.shrinkage.priors import DirichletLaplace, Horseshoe
+from pymc_sw.kernels.shrinkage.wishart import pair_scale, start_pairs, update_precision
 from pymc_sw.results.stability import is_stable
-from pymc_sw.unrestricted.cavi import fit_equations
-from pymc_sw.unrestricted.equations import Equations, Gaussian
-from pymc_sw.unrestricted.joint import fit_jointly
-from pymc_sw.unrestricted.shrinkage import DirichletLaplace, Horseshoe
-from pymc_sw.unrestricted.wishart import pair_scale, start_pairs, update_precision
 
 PRIORS = [Horseshoe(), DirichletLaplace(), DirichletLaplace(0.1)]
 

@@ -11,15 +11,15 @@ import pymc as pm
 from pymc_sw._compat import groups
 from pymc_sw._context import attach, facts
 from pymc_sw._typing import Array, Result
+from pymc_sw.custom_steps.shrinkage_gibbs import best_steps
+from pymc_sw.distributions.stage import Layout, declare_stage
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import warn
-from pymc_sw.unrestricted import instruments
-from pymc_sw.unrestricted.cavi import fit_equations
-from pymc_sw.unrestricted.closed_form import best_steps
-from pymc_sw.unrestricted.graph import Layout, declare_stage
-from pymc_sw.unrestricted.joint import fit_jointly
-from pymc_sw.unrestricted.options import UnrestrictedW
-from pymc_sw.unrestricted.stage import Stage, make_stage, residual_variance
+from pymc_sw.kernels.shrinkage.cavi import fit_equations
+from pymc_sw.kernels.shrinkage.joint import fit_jointly
+from pymc_sw.kernels.shrinkage.stage import Stage, make_stage, residual_variance
+from pymc_sw.models import instruments
+from pymc_sw.models.unrestricted_w import UnrestrictedW
 
 #: A sweep of the joint first stage costs n**4: about a minute in all at this size.
 MAX_JOINT = 200

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sw._typing import Array
 from pymc_sw.inputs.messages import listing, show, warn
 from pymc_sw.inputs.rank import dependencies
-from pymc_sw.unrestricted.stage import Stage, spread
+from pymc_sw.kernels.shrinkage.stage import Stage, spread
 
 #: The first stage is weak when the other units' regressors explain less of a typical unit's variance.
 WEAK = 0.1

@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs.messages import listing, show, warn
-from pymc_sw.unrestricted.ascent import TOLERANCE, ascend
-from pymc_sw.unrestricted.shrinkage import named_prior
-from pymc_sw.unrestricted.wishart import start_pairs, update_precision
+from pymc_sw.kernels.shrinkage.ascent import TOLERANCE, ascend
+from pymc_sw.kernels.shrinkage.priors import named_prior
+from pymc_sw.kernels.shrinkage.wishart import start_pairs, update_precision
 
 #: Rate of the exponential prior on the diagonal, for series of unit variance.
 DIAGONAL_RATE = 0.01

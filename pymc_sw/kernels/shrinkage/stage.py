@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sw._typing import Array, Tensor
-from pymc_sw.unrestricted.equations import Equations
-from pymc_sw.unrestricted.shrinkage import Shrinkage
+from pymc_sw.kernels.shrinkage.equations import Equations
+from pymc_sw.kernels.shrinkage.priors import Shrinkage
 
 #: Unshrunken coefficients get a normal prior this many times wider than the data's own scale.
 WIDE = 10.0

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_sw._typing import Array, Point
-from pymc_sw.unrestricted.cavi import Approximation
-from pymc_sw.unrestricted.equations import Equations, Gaussian
-from pymc_sw.unrestricted.joint import JointApproximation
-from pymc_sw.unrestricted.shrinkage import Horseshoe, Scales, Shrinkage
-from pymc_sw.unrestricted.stage import Stage
-from pymc_sw.unrestricted.wishart import pair_scale
+from pymc_sw.kernels.shrinkage.cavi import Approximation
+from pymc_sw.kernels.shrinkage.equations import Equations, Gaussian
+from pymc_sw.kernels.shrinkage.joint import JointApproximation
+from pymc_sw.kernels.shrinkage.priors import Horseshoe, Scales, Shrinkage
+from pymc_sw.kernels.shrinkage.stage import Stage
+from pymc_sw.kernels.shrinkage.wishart import pair_scale
 
 
 def _non_centered(

@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 from pymc_sw._context import attach, facts
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.distributions.declaring import check_priors, declare
-from pymc_sw.unrestricted.shrinkage import Horseshoe, Shrinkage, row_size
-from pymc_sw.unrestricted.stage import WIDE, Stage, non_centered, regression_mean
-from pymc_sw.unrestricted.wishart import pair_scale
+from pymc_sw.kernels.shrinkage.priors import Horseshoe, Shrinkage, row_size
+from pymc_sw.kernels.shrinkage.stage import WIDE, Stage, non_centered, regression_mean
+from pymc_sw.kernels.shrinkage.wishart import pair_scale
 
 DATA = ("response", "shared", "x")
 

@@ -16,7 +16,7 @@ from pymc_sw._guards import one_blas_thread
 from pymc_sw._memory import memory_limit
 from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.likelihood import Form, Inputs
-from pymc_sw.workflow.equations import Equations, has_equations
+from pymc_sw.predictive.equations import Equations, has_equations
 
 _MOST_OBSERVATIONS, _MOST_VALUES = 1500, 20_000_000
 _DENSE_UNITS = 150

@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 
 from pymc_sw._typing import Array, Result, Seed
 from pymc_sw.inputs.formula import INTERCEPT
-from pymc_sw.unrestricted.effects import slope_names
-from pymc_sw.unrestricted.summary import flat_draws, posterior_of
+from pymc_sw.results.lambdas import slope_names
+from pymc_sw.results.summary import flat_draws, posterior_of
 
 
 def matrix_scores(estimate: ArrayLike, truth: ArrayLike) -> pd.Series:

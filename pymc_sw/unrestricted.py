@@ -1,10 +1,10 @@
 """Summaries, simulation designs and scores for models with an unrestricted weight matrix."""
 
-from pymc_sw.unrestricted.designs import ring_design, signed_design, system_design
-from pymc_sw.unrestricted.dynamics import impulse_responses, spillovers
-from pymc_sw.unrestricted.effects import effect_matrix, group_weights, row_sums
-from pymc_sw.unrestricted.precision import sparse_precision
-from pymc_sw.unrestricted.scores import matrix_scores, predictive_scores
+from pymc_sw.results.lambdas import effect_matrix, group_weights, row_sums
+from pymc_sw.results.responses import impulse_responses, spillovers
+from pymc_sw.results.scores import matrix_scores, predictive_scores
+from pymc_sw.sampling.precision import sparse_precision
+from pymc_sw.simulation.designs import ring_design, signed_design, system_design
 
 __all__ = [
     "effect_matrix",

@@ -11,7 +11,7 @@ from pymc_sw._typing import Array, Result
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.labels import match_labels, unique_labels
 from pymc_sw.inputs.messages import check_option, choices, show
-from pymc_sw.unrestricted.shrinkage import Shrinkage, named_prior
+from pymc_sw.kernels.shrinkage.priors import Shrinkage, named_prior
 
 
 @dataclass(frozen=True, eq=False)

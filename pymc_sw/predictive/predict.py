@@ -12,8 +12,8 @@ from pymc_sw.distributions.likelihood import Form, Inputs
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.inputs.times import clock
+from pymc_sw.predictive.equations import Equations
 from pymc_sw.results.stability import is_stable, warn_unstable
-from pymc_sw.workflow.equations import Equations
 
 
 def predict(
@@ -45,9 +45,9 @@ def predict(
     equations, rng = Equations(idata, model, draws), np.random.default_rng(random_seed)
     form, shape, coords = equations.form, equations.y.shape, equations.coords
     if data is not None:
-        panel, lagged = equations.built_panel(), getattr(facts(model).get("design"), "lagged", [])
+        panel, lagged = equations.built_panel(), getattr(facts(model).get("recipe"), "lagged", [])
         x, times = panel.design_for(data)
-        if not (initial := times.isin(panel.times[: panel.skip])).all():
+        if not (initial := times.isin(panel.times[: panel.lag])).all():
             x, times = x[~initial], times[~initial]
         shape = x.shape[:2] if panel.is_panel else shape
         coords = coords | ({"time": times} if panel.is_panel else {})
@@ -69,11 +69,7 @@ def predict(
                 mu += np.where(fitted >= 0, effects[fitted], others)[:, None]
             lagged_mu = (x[..., lagged] * equations.value("theta", at)).sum(-1)
             given = given._replace(mu=mu, lagged_mu=lagged_mu, lagged_y=0 * mu, absorbed=0.0)
-            y = (
-                _recurse(form, given, errors, panel.y, sources)
-                if panel.skip
-                else form.generate(given, errors)
-            )
+            y = _recurse(form, given, errors, panel.y, sources) if panel.lag else form.generate(given, errors)
             values[at] = y.reshape(shape)
     warn_unstable(stable, "Lambda", "The predictions of those draws are NaN.")
     return equations.labelled(values, equations.dims, coords)
@@ -88,7 +84,7 @@ def _fitted_periods(panel: Panel, times: pd.Index) -> Array:
             f"The new periods ({listing(times, 2)}) are not of the same type as the fitted ones "
             f"({listing(panel.times, 2)}). Convert the time column."
         )
-    positions = panel.times[panel.skip :].get_indexer(times)
+    positions = panel.times[panel.lag :].get_indexer(times)
     if panel.fixed_effects in ("time", "both") and (positions < 0).any():
         warn(
             f"The time effects of {listing(times[positions < 0])} were not estimated, so they are taken to "
@@ -99,17 +95,17 @@ def _fitted_periods(panel: Panel, times: pd.Index) -> Array:
 
 def _lag_sources(panel: Panel, times: pd.Index) -> Array:
     """For each period, the row of ``[observed y, predicted y]`` that W multiplies."""
-    if not panel.skip:
+    if not panel.lag:
         return np.empty(0, int)
     observed, new = len(panel.times), times[~times.isin(panel.times)]
     line = panel.times.append(new)
     steps = np.diff(clock(line))
-    positions = line.get_indexer(times) - panel.skip
+    positions = line.get_indexer(times) - panel.lag
     gap = np.allclose(steps[: observed - 1], steps[0]) and not np.allclose(steps, steps[0])
     if positions.min() < 0 or gap or (steps < 0).any():
         raise ValueError(
-            f"With time_lag={panel.skip}, each period needs y from {panel.skip} before it. Give fitted "
-            f"periods from {panel.times[panel.skip]} on, or new ones that follow {panel.times[-1]} without a "
+            f"With time_lag={panel.lag}, each period needs y from {panel.lag} before it. Give fitted "
+            f"periods from {panel.times[panel.lag]} on, or new ones that follow {panel.times[-1]} without a "
             "gap."
         )
     predicted = times.get_indexer(line[positions])

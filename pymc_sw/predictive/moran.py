@@ -10,7 +10,7 @@ from pymc_sw._guards import one_blas_thread
 from pymc_sw._typing import Array, Result, Seed
 from pymc_sw.distributions.known import KnownW, operator_by_label, sparse_operator
 from pymc_sw.inputs import align_weights
-from pymc_sw.workflow.equations import Equations
+from pymc_sw.predictive.equations import Equations
 
 
 def moran(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sw._typing import Array
-from pymc_sw.unrestricted.ascent import TOLERANCE, Report, ascend
-from pymc_sw.unrestricted.cavi import Approximation, update_shrinkage
-from pymc_sw.unrestricted.equations import Gaussian
-from pymc_sw.unrestricted.shrinkage import Shrinkage
-from pymc_sw.unrestricted.wishart import start_pairs, update_precision
+from pymc_sw.kernels.shrinkage.ascent import TOLERANCE, Report, ascend
+from pymc_sw.kernels.shrinkage.cavi import Approximation, update_shrinkage
+from pymc_sw.kernels.shrinkage.equations import Gaussian
+from pymc_sw.kernels.shrinkage.priors import Shrinkage
+from pymc_sw.kernels.shrinkage.wishart import start_pairs, update_precision
 
 
 class JointApproximation(NamedTuple):

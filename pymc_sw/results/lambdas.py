@@ -12,7 +12,7 @@ from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import choices
 from pymc_sw.results.finish import stamp
 from pymc_sw.results.stability import is_stable, warn_unstable
-from pymc_sw.unrestricted.summary import flat_draws, membership, posterior_of, summary_table
+from pymc_sw.results.summary import flat_draws, membership, posterior_of, summary_table
 
 
 def slope_names(posterior: Any) -> list[str]:

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import digamma, multigammaln
 
 from pymc_sw._typing import Array
-from pymc_sw.unrestricted.shrinkage import Shrinkage
+from pymc_sw.kernels.shrinkage.priors import Shrinkage
 
 
 def pair_scale(n: int) -> float:

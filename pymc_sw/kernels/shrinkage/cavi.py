@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_sw._typing import Array
-from pymc_sw.unrestricted.ascent import Report, ascend
-from pymc_sw.unrestricted.equations import Equations, Gaussian
-from pymc_sw.unrestricted.shrinkage import Shrinkage, row_size
+from pymc_sw.kernels.shrinkage.ascent import Report, ascend
+from pymc_sw.kernels.shrinkage.equations import Equations, Gaussian
+from pymc_sw.kernels.shrinkage.priors import Shrinkage, row_size
 
 
 @dataclass(frozen=True)

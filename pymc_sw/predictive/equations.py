@@ -10,14 +10,14 @@ import xarray as xr
 from pymc_sw._axes import axes_of
 from pymc_sw._compat import repair
 from pymc_sw._context import facts
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Result
-from pymc_sw.custom_steps.graph_tools import INTERPRETED, Function
 from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV
 from pymc_sw.distributions.operators import DenseW
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import check_count, listing
+from pymc_sw.predictive.matching import check_match
 from pymc_sw.results.finish import open_groups
-from pymc_sw.workflow.matching import check_match
 
 
 def _likelihoods(model: pm.Model) -> list[Any]:
@@ -42,15 +42,15 @@ class Equations:
         self.posterior = _draws(result, draws)
         self.panel: Any = facts(model).get("panel")
         #: By how many periods W y lags behind y.
-        self.time_lag: int = self.panel.skip if self.panel else 0
+        self.time_lag: int = self.panel.lag if self.panel else 0
         self._function: Function | None = None
         likelihoods = _likelihoods(model)
         self.unrestricted = not likelihoods
         if likelihoods:
             (rv,) = likelihoods
             op, self.name = rv.owner.op, rv.name
-            self.form, observed = op.form, Function([model.rvs_to_values[rv]], [], INTERPRETED)({})[0]
-            self._function = Function(list(op.inputs(op.dist_params(rv.owner))), model.free_RVs, INTERPRETED)
+            self.form, observed = op.form, Function([model.rvs_to_values[rv]], [])({})[0]
+            self._function = Function(list(op.inputs(op.dist_params(rv.owner))), model.free_RVs)
             needed, description = self._function.names, op.describe(op.dist_params(rv.owner))
         else:
             self.name, self.form, observed = "y", Form(DenseW(False), False, True, None), self.built_panel().y

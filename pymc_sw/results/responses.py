@@ -15,9 +15,9 @@ import xarray as xr
 
 from pymc_sw._typing import Array, Result
 from pymc_sw.inputs.messages import check_count, check_option
+from pymc_sw.results.lambdas import record_stability
 from pymc_sw.results.stability import is_stable, warn_unstable
-from pymc_sw.unrestricted.effects import record_stability
-from pymc_sw.unrestricted.summary import STATISTICS, flat_draws, membership, posterior_of, summarize
+from pymc_sw.results.summary import STATISTICS, flat_draws, membership, posterior_of, summarize
 
 #: Draws are thinned evenly until their response matrices for one horizon hold no more numbers than this.
 MAX_VALUES = 2e7

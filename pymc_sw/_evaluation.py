@@ -1,0 +1,216 @@
+"""PyTensor graphs as functions of a PyMC point, evaluated by NumPy.
+
+The graphs behind a spatial likelihood are a few whole-array operations. Compiling one would take seconds in
+every process, which is longer than most fits, and PyTensor's own interpreter loops over entries in Python.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import partial, reduce
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort, walk
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_sw._typing import Array, Point, Tensor
+
+#: From a node's inputs to its output, or to a list of them if it has several.
+Operation = Callable[..., Any]
+
+_SCALAR_OPERATIONS: dict[type, Operation] = {
+    ps.Add: lambda *terms: reduce(np.add, terms),
+    ps.Mul: lambda *factors: reduce(np.multiply, factors),
+    ps.Cast: np.asarray,
+    ps.Identity: np.asarray,
+    ps.Clip: np.clip,
+    ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
+    ps.Softplus: partial(np.logaddexp, 0.0),
+}
+
+
+def parents(graph: Tensor, values: Collection[Tensor]) -> frozenset[Tensor]:
+    """Those of ``values`` whose contents, not just their shapes, the graph depends on."""
+
+    def expand(variable: Tensor) -> Any:
+        node = variable.owner
+        if node is None or variable in values or isinstance(node.op, Shape | Shape_i):
+            return None
+        return node.inputs[1:] if isinstance(getattr(node.op, "scalar_op", None), ps.Second) else node.inputs
+
+    return frozenset(variable for variable in walk([graph], expand) if variable in values)
+
+
+class _Instruction(NamedTuple):
+    operation: Operation
+    inputs: list[int]
+    outputs: list[int]
+    #: The slots that nothing reads afterwards.
+    finished: list[int]
+
+
+class Function:
+    """``Function(graphs, variables)(point)`` evaluates the graphs; the point holds the variables by name.
+
+    Whatever depends on no variable is computed at the first call, from the ``pm.Data`` of that moment, and
+    kept until ``refresh``. Results may share memory with the point and the model: do not write to them.
+    """
+
+    def __init__(self, graphs: Sequence[Tensor], variables: Sequence[Tensor]) -> None:
+        self._arguments = list(graphs), list(variables)
+        found = set(ancestors(graphs, variables))
+        inputs = [variable for variable in variables if variable in found]
+        self.names = [variable.name for variable in inputs]
+        self.constant = not any(parents(graph, set(inputs)) for graph in graphs)
+        if any(type(variable.type).__name__ == "XTensorType" for variable in found):
+            graphs, inputs = _lowered(graphs, inputs)
+        self._program = _Program(graphs, inputs)
+        self.refresh()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, self._arguments
+
+    def refresh(self) -> None:
+        """Read ``pm.Data`` again at the next call."""
+        self._program.fixed = None
+        self._result: list[Array] | None = None
+
+    def __call__(self, point: Point) -> list[Array]:
+        """A constant function returns the same list each time."""
+        if self._result is not None:
+            return self._result
+        with np.errstate(all="ignore"):
+            result = self._program(*[point[name] for name in self.names])
+        if self.constant:
+            self._result = result
+        return result
+
+
+def _lowered(graphs: Sequence[Tensor], inputs: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """``pymc.dims`` graphs in terms of plain tensors, since their own ops cannot be evaluated."""
+    copies = [variable.type() for variable in inputs]
+    graphs = pytensor.clone_replace(list(graphs), dict(zip(inputs, copies, strict=True)))
+    return rewrite_graph(graphs, include=("lower_xtensor",)), copies
+
+
+class _Program:
+    """The nodes in order, over a list of slots. Equal nodes are computed once."""
+
+    def __init__(self, graphs: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
+        variables = dict.fromkeys([*inputs, *ancestors(graphs, inputs)])
+        slots = {variable: slot for slot, variable in enumerate(variables)}
+        self.size, self.fixed = len(slots), None
+        self.leaves = {slots[v]: v for v in variables if v.owner is None and v not in inputs}
+        self.once: list[_Instruction] = []
+        self.each_call: list[_Instruction] = []
+        varying = set(range(len(inputs)))
+        known: dict[tuple[Any, ...], list[int]] = {}
+        for node in toposort(graphs, inputs):
+            reads, writes = [slots[v] for v in node.inputs], [slots[v] for v in node.outputs]
+            if (key := (node.op, *reads)) in known:
+                slots.update(zip(node.outputs, known[key], strict=True))
+                continue
+            known[key] = writes
+            if varying.intersection(reads):
+                varying.update(writes)
+            stage = self.each_call if writes[0] in varying else self.once
+            stage.append(_Instruction(_operation(node), reads, writes, []))
+        self.outputs = [slots[graph] for graph in graphs]
+        needed = set(self.outputs)
+        for instruction in reversed(self.once + self.each_call):
+            instruction.finished.extend(set(instruction.inputs) - needed)
+            needed.update(instruction.inputs)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        if self.fixed is None:
+            values: Any = [None] * self.size
+            for slot, leaf in self.leaves.items():
+                values[slot] = leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
+            self.fixed = _run(self.once, values)
+        values = _run(self.each_call, [*arguments, *self.fixed[len(arguments) :]])
+        return [np.asarray(values[slot]) for slot in self.outputs]
+
+
+def _run(instructions: list[_Instruction], values: Any) -> Any:
+    for operation, inputs, outputs, finished in instructions:
+        result = operation(*[values[slot] for slot in inputs])
+        if len(outputs) == 1:
+            values[outputs[0]] = result
+        else:
+            for slot, value in zip(outputs, result, strict=True):
+                values[slot] = value
+        for slot in finished:
+            values[slot] = None
+    return values
+
+
+def _operation(node: Apply) -> Operation:
+    op = node.op
+    if isinstance(op, Elemwise) and (operation := _elementwise(node)):
+        return operation
+    if isinstance(op, Blockwise):
+        return np.matmul if isinstance(op.core_op, Dot) else _blockwise(node)
+    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+        return lambda logp, *conditions: np.where(all(conditions), logp, -np.inf)
+    if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
+        if isinstance(op, OpFromGraph):
+            inner = _Program(op.inner_outputs, op.inner_inputs)
+        else:
+            inputs = [variable.type() for variable in node.inputs]
+            outputs = op.make_node(*inputs).outputs
+            inner = pytensor.function(inputs, outputs, "FAST_COMPILE", on_unused_input="ignore")
+        return inner if len(node.outputs) > 1 else lambda *values: inner(*values)[0]
+
+    def perform(*values: Any) -> Any:
+        cells: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(node, [np.asarray(v) if isinstance(v, np.generic) else v for v in values], cells)
+        return cells[0][0] if len(cells) == 1 else [cell[0] for cell in cells]
+
+    return perform
+
+
+def _elementwise(node: Apply) -> Operation | None:
+    scalar_op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].dtype)
+    function = _SCALAR_OPERATIONS.get(type(scalar_op))
+    if function is None:
+        path, arity, _ = getattr(scalar_op, "nfunc_spec", None) or ("", None, None)
+        if arity != len(node.inputs):
+            return None
+        module, _, name = path.rpartition(".")
+        function = getattr(import_module(module or "numpy"), name)
+    if dtype.kind == "b" or all(variable.dtype == dtype for variable in node.inputs):
+        return function if dtype.kind != "b" or isinstance(function, np.ufunc) else _cast(function, dtype)
+    if isinstance(function, np.ufunc) and dtype.kind == "f":
+        return partial(function, dtype=dtype)  # NumPy would take the log of an int8 in half precision
+    return _cast(function, dtype)
+
+
+def _cast(function: Operation, dtype: np.dtype) -> Operation:
+    return lambda *values: np.asarray(function(*values), dtype)
+
+
+def _blockwise(node: Apply) -> Operation:
+    """An op without a batched form, applied to each member of the batch."""
+    op = node.op
+    core = [
+        variable.type.clone(shape=variable.type.shape[variable.ndim - len(axes) :])()
+        for variable, axes in zip(node.inputs, op.inputs_sig, strict=True)
+    ]
+    operation = _operation(op.core_op.make_node(*core))
+    several = len(node.outputs) > 1
+    return np.vectorize(
+        (lambda *values: tuple(operation(*values))) if several else operation,
+        [variable.dtype for variable in node.outputs],
+        signature=op.signature,
+    )

@@ -1,0 +1,42 @@
+"""The Gibbs step of an unrestricted W."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from pymc_sw._compat import ChainStep
+from pymc_sw._context import facts
+from pymc_sw._typing import Point
+from pymc_sw.distributions.stage import declared_stage, to_values, value_names, why_not_conjugate
+from pymc_sw.kernels.shrinkage.points import gibbs_update
+
+
+class ShrinkageGibbs(ChainStep):
+    """Gibbs sweeps over every variable of a stage with built-in priors and independent errors."""
+
+    name = "shrinkage_gibbs"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+    #: The scales move slowly, and a sweep costs about as much as storing a draw.
+    sweeps = 4
+
+    def __init__(self, vars: Any = None, *, model: pm.Model, rng: Any = None, blocked: bool = True) -> None:
+        if reason := why_not_conjugate(model):
+            raise ValueError(f"ShrinkageGibbs would draw from the wrong posterior: {reason}.")
+        self.vars, self.names = model.value_vars, value_names(model)
+        self.stage = declared_stage(model)
+        self.batches = list(self.stage.equations())
+        self.set_rng(rng)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        free = {name: point[v] if name == v else np.exp(point[v]) for name, v in self.names.items()}
+        drawn = gibbs_update(self.rng, self.stage, self.batches, free, self.sweeps)
+        return point | to_values(self.names, drawn), [{}]
+
+
+def best_steps(model: pm.Model) -> list[Any]:
+    """The Gibbs step where it is right; otherwise none, which leaves every variable to NUTS."""
+    if why_not_conjugate(model) or facts(model)["layout"].error_sd is not None:
+        return []
+    return [ShrinkageGibbs(model=model)]

@@ -1,0 +1,1 @@
+"""Data drawn from the models, with the truth behind them."""
