@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 from scipy.sparse import block_array, csr_array, diags_array, tril
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import spilu
 
 from pymc_sw._typing import Array
@@ -33,8 +33,19 @@ class Pattern:
 
     @cached_property
     def banded_order(self) -> Array:
-        """An order of the units that keeps neighbours close in memory."""
-        return reverse_cuthill_mckee(self.graph, symmetric_mode=True)
+        """Breadth first from each component's least linked unit, which keeps neighbours close in memory.
+
+        SciPy's Cuthill-McKee order is alike, but the way in which it breaks ties depends on the processor.
+        """
+        n = self.graph.shape[0]
+        _, component = connected_components(self.graph, directed=False)
+        by_degree = np.argsort(np.diff(self.graph.indptr), kind="stable")
+        firsts = by_degree[np.unique(component[by_degree], return_index=True)[1]]
+        # One search covers all components, from an extra unit that is linked to the first of each.
+        indices, indptr = np.append(self.graph.indices, firsts), self.graph.indptr
+        rooted = csr_array((np.ones(indices.size), indices, np.append(indptr, indices.size)), (n + 1, n + 1))
+        visited = breadth_first_order(rooted, n, return_predecessors=False)[1:]
+        return visited[np.argsort(component[visited], kind="stable")]
 
     @property
     def order(self) -> Array:

@@ -11,7 +11,7 @@ from pymc_sw._typing import Array
 from pymc_sw.logdet import chebyshev, polynomials, simplex
 from pymc_sw.logdet.exact import combine
 from pymc_sw.logdet.factors import Pattern, factorise, permute
-from pymc_sw.logdet.probes import Probes, gaussian_traces
+from pymc_sw.logdet.probes import Probes, dense_traces, gaussian_traces
 from pymc_sw.logdet.series import Series, mean_walks
 from pymc_sw.logdet.spectrum import row_sums_in
 from pymc_sw.logdet.surface import Field, Surface
@@ -27,6 +27,8 @@ _AUTO_EIGEN_SIZE = 300
 _CHEAP_WORK = 1e8
 _AFFORDABLE_WORK = 1e9
 _MOST_WORK = 5e9
+#: Up to this n**3 over all design points, exact traces from dense products take a few seconds.
+_DENSE_WORK = 3e9
 #: Beyond this many paths of two links, only tr(W^2) is exact.
 _MOST_PATHS = 3e8
 #: From this many links in all, the design is thinned.
@@ -89,7 +91,7 @@ def tabulate(
     elif method in TRUNCATED:
         source = partial(_from_truncation, x, method)
     else:
-        source = _Probing(x, matrices, permute(pattern.graph, units), seed)
+        source = _Probing(x, matrices, permute(pattern.graph, units), len(points), seed)
     exact = np.array([polynomials.evaluate(*traces[1:], point) for point in points])
     curves = np.array(
         [source(combine(matrices, point), t[: order + 1]) for point, t in zip(points, exact, strict=True)]
@@ -129,11 +131,13 @@ def _from_truncation(x: Array, method: str, w: csr_array, exact: Array) -> tuple
 class _Probing:
     """Estimated traces. Every point shares the probes, so that their error is smooth in gamma."""
 
-    def __init__(self, x: Array, matrices: list[csr_array], union: csr_array, seed: int) -> None:
+    def __init__(self, x: Array, matrices: list[csr_array], union: csr_array, points: int, seed: int) -> None:
         several = len(matrices) > 1
         links = max(1, sum(w.nnz for w in matrices))
         blocks = int(np.clip((6e5 if several else 4e6) // links, 1, 4 if len(matrices) > 4 else 8))
         self.probes = Probes([*matrices, union] if several else [union], blocks, seed)
+        n = union.shape[0]
+        self.dense = self.probes.count < n and n**3 * points <= _DENSE_WORK
         self.series = Series(x)
         self.orders, self.negligible = (64 if several else 128), 2e-5
         if several and links > _MANY_LINKS:
@@ -141,7 +145,10 @@ class _Probing:
         self.stochastic = row_sums_in(matrices, (1.0,))
 
     def __call__(self, w: csr_array, exact: Array) -> tuple[Array, Array]:
-        traces = self.probes.centered_traces(w, self.orders, self.negligible)
+        if self.dense:
+            traces = dense_traces(w, self.orders)[: self.orders + 1] - mean_walks(w, self.orders)
+        else:
+            traces = self.probes.centered_traces(w, self.orders, self.negligible)
         count = min(2 * traces.size, self.orders + 1)
         means = np.ones(count) if self.stochastic else mean_walks(w, count - 1)
         remainder = self.series.log_sum(traces + means[: traces.size], exact.size - 1)

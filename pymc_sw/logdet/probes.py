@@ -1,6 +1,7 @@
 """Stochastic estimates of tr(W^k), from probe vectors on which neighbouring units do not meet."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 from numba import njit
@@ -14,6 +15,7 @@ BLOCK = ROW_BYTES // 4
 #: Added to every product, where it is lost in rounding but keeps out slow subnormal numbers.
 _FLOOR = 1e-20
 _FEWEST_ORDERS = 12
+_SIGN_SETS = 64
 
 
 class Probes:
@@ -25,13 +27,15 @@ class Probes:
 
     def __init__(self, graphs: Sequence[csr_array], blocks: int, seed: int) -> None:
         n = graphs[0].shape[0]
-        self.count = count = BLOCK * min(blocks, -(-n // BLOCK))
-        self.signs = np.random.default_rng(seed).choice([-1.0, 1.0], n)
+        enough = -(-n // BLOCK)
+        # Exact traces are worth twice the cost.
+        self.count = count = BLOCK * (enough if enough <= 2 * blocks else blocks)
         self.colors = np.arange(n)
         if count < n:
             indptr = np.cumsum(np.concatenate([[0], *(np.diff(g.indptr) for g in graphs)]))
             indices = np.concatenate([g.indices for g in graphs]).astype(np.int32)
             _color(indptr, indices, self.colors, count)
+        self.signs = _balanced_signs(self.colors, np.random.default_rng(seed))
 
     def centered_traces(self, w: csr_array, orders: int, negligible: float) -> Array:
         """tr(W^k) - 1'W^k 1 / n from k = 0, up to ``orders`` or until it is below ``negligible`` times n.
@@ -55,6 +59,23 @@ class Probes:
             if k >= _FEWEST_ORDERS and max(map(abs, traces[-2:])) < negligible * n:
                 break
         return np.array(traces)
+
+
+def _balanced_signs(colors: Array, rng: np.random.Generator) -> Array:
+    """The random signs, out of several sets, that come nearest to the true trace of 11', which is n.
+
+    Otherwise centring would add that error to every trace of a W whose walks spread slowly.
+    """
+    sets = (rng.choice([-1.0, 1.0], colors.size) for _ in range(_SIGN_SETS))
+    return min(sets, key=lambda signs: abs(np.square(np.bincount(colors, signs)).sum() - colors.size))
+
+
+def dense_traces(w: csr_array, orders: int) -> Array:
+    """tr(W^k) exactly, from k = 0 to at least ``orders``. tr(W^(8a + b)) takes only W^(8a) and W^b."""
+    dense, identity = w.toarray(), np.eye(w.shape[0])
+    *short, stride = accumulate([dense] * 8, np.matmul, initial=identity)
+    transposed = accumulate([stride.T] * (orders // 8), np.matmul, initial=identity)
+    return np.array([np.vdot(long, power) for long in transposed for power in short])
 
 
 def gaussian_traces(w: csr_array, orders: int, count: int) -> Array:

@@ -101,7 +101,9 @@ def test_dense_matrices(dense):
     for coords in rng.uniform(size=(2, 450, 2)):
         w = np.exp(-15 * np.linalg.norm(coords[:, None] - coords, axis=2)) - np.eye(450)
         matrices.append(csr_array(w / w.sum(axis=1, keepdims=True)))
-    assert Candidates(matrices).log_det(0.8, gamma) == pytest.approx(dense(matrices, 0.8, gamma)[0], abs=0.05)
+    assert Candidates(matrices).log_det(0.8, gamma) == pytest.approx(
+        dense(matrices, 0.8, gamma)[0], abs=0.005
+    )
 
 
 @pytest.mark.parametrize(
