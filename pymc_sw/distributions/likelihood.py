@@ -5,20 +5,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.logprob.abstract import _logprob
+from pymc.logprob.abstract import ValuedRV, _logprob
+from pymc.pytensorf import floatX
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sw._compat import register_support_point
+from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, FixedEffects, Tensor
+from pymc_sw.distributions.flat_effects import FlatEffects
 from pymc_sw.distributions.operators import Operator, SparseW
-
-#: The name of the copy of y from which a built model derives its fixed effects.
-BUILT_FOR = "y behind the fixed effects"
+from pymc_sw.distributions.ops import call
 
 
 class Inputs(NamedTuple):
@@ -28,7 +30,7 @@ class Inputs(NamedTuple):
     rho: Any
     mu: Any
     lagged_mu: Any
-    sigma: Any  # one entry, or one for each unit
+    sigma: Any  # (1,) or (unit,); (time, 1) or (time, unit) if it changes over time
     lagged_y: Any
     absorbed: Any
 
@@ -42,6 +44,8 @@ class Form:
     #: Does rho multiply ``W y`` of the same period, so that the density has the factor ``|A|``?
     simultaneous: bool
     fixed_effects: FixedEffects
+    #: How many periods ``lagged_y`` is behind y; 0 if there is none, or it is no shift of y.
+    time_lag: int = 0
 
     @property
     def unit_effects(self) -> bool:
@@ -97,9 +101,9 @@ class SpatialRV(RandomVariable):
     dtype = "float64"
 
     def __init__(self, form: Form, **kwargs: Any) -> None:
-        core = "(t,n)" if form.fixed_effects else "(n)"
+        core, sigma = ("(t,n)", "(p,s)") if form.fixed_effects else ("(n)", "(s)")
         kwargs["name"] = "spatial_error" if form.error else "spatial_lag"
-        kwargs["signature"] = f"{form.operator.signature},(),{core},{core},(s),{core},{core}->{core}"
+        kwargs["signature"] = f"{form.operator.signature},(),{core},{core},{sigma},{core},{core}->{core}"
         super().__init__(**kwargs)
         self.form = form
         label = "SpatialError" if form.error else "SpatialLag"
@@ -108,10 +112,10 @@ class SpatialRV(RandomVariable):
     def inputs(self, parameters: Sequence[Any]) -> Inputs:
         """The parameters without the leading axes that were added to broadcast them over periods."""
         plain = []
-        for value, core in zip(parameters, self.ndims_params, strict=True):
+        for value, core in zip(parameters, Inputs(*self.ndims_params)._replace(sigma=1), strict=True):
             while value.ndim > core and _first_length(value) == 1:
                 node = getattr(value, "owner", None)
-                if node and getattr(node.op, "is_left_expand_dims", False):
+                if node and getattr(node.op, "is_left_expand_dims", False) and node.inputs[0].ndim >= core:
                     value = node.inputs[0]
                 else:
                     value = pt.constant(value.data[0]) if isinstance(value, Constant) else value[0]
@@ -146,39 +150,98 @@ def _support_point(op: SpatialRV, rv: Tensor, rng: Any, size: Any, *parameters: 
     return pt.zeros_like(rv) + op.inputs(parameters).mu
 
 
-def _check_observed(y: Tensor, absorbed: Tensor) -> None:
-    """``pm.observe`` replaces y, but not the copy of it that the fixed effects are computed from."""
-    data = y.get_value() if isinstance(y, SharedVariable) else getattr(y, "data", None)
-    for copy in ancestors([absorbed]):
-        if copy.name == BUILT_FOR and data is not None and not np.array_equal(data, copy.data):
+@_logprob.register(SpatialRV)
+def _logp(
+    op: SpatialRV, values: Sequence[Tensor], rng: Any, size: Any, *parameters: Tensor, **_: Any
+) -> Tensor:
+    form, given, y = op.form, op.inputs(parameters), pt.cast(values[0], "float64")
+    _check_values(form, given, y)
+    jacobian = form.operator.symbolic_log_det(given.rho, given.w) if form.simultaneous else 0
+    if form.divides_jacobian:
+        jacobian -= pt.log(pt.maximum(1 - given.rho, 1e-300))
+    if form.fixed_effects:  # unit effects cost one period
+        logp = FlatEffects(form, given, y).log_integral() + (y.shape[-2] - int(form.unit_effects)) * jacobian
+    else:
+        e = form.residual(y, given, form.operator.symbolic_lag)
+        logp = jacobian - 0.5 * ((e / given.sigma) ** 2 + pt.log(2 * np.pi * given.sigma**2)).sum(-1)
+    return check_parameters(logp, given.sigma > 0, msg="sigma > 0")
+
+
+def check_observed(model: pm.Model) -> None:
+    """Refuse a model that ``pm.observe``, ``pm.do`` or ``pm.set_data`` has left at odds with itself.
+
+    Building the logp makes the same checks. They read today's data, and compile nothing.
+    """
+    for rv in model.observed_RVs:
+        if isinstance(op := rv.owner.op, SpatialRV):
+            given = model.replace_rvs_by_values(list(op.inputs(op.dist_params(rv.owner))))
+            _check_values(op.form, Inputs(*given), model.rvs_to_values[rv])
+
+
+def data_of(graph: Tensor) -> Array | None:
+    """Today's value of a graph of constants and ``pm.Data``; None if it depends on a variable."""
+    leaves = [variable for variable in ancestors([graph]) if variable.owner is None]
+    if all(
+        isinstance(v, Constant) or (isinstance(v, SharedVariable) and hasattr(v, "dtype")) for v in leaves
+    ):
+        return Function([graph], [])({})[0]
+    return None
+
+
+def is_lag(lagged_y: Array, y: Array, periods: int) -> bool:
+    """Is ``lagged_y[t]`` the same as ``y[t - periods]`` wherever both exist?"""
+    return lagged_y.shape == y.shape and _same(lagged_y[periods:], y[:-periods])
+
+
+def _same(first: Array, second: Array) -> bool:
+    return np.array_equal(floatX(first), floatX(second))  # PyMC rounds what is observed to floatX
+
+
+@dataclass(frozen=True)
+class _Derived:
+    def effect(self, y: Array, noise: Array, effect: Array) -> Array:
+        return effect
+
+
+def derived_from(y: Tensor, noise: Tensor, effect: Tensor) -> Tensor:
+    """The effect itself, under a node that tells every copy of the model what it must follow from."""
+    return call(_Derived(), "effect", y, noise, effect, shape=effect.type.shape)
+
+
+def _check_values(form: Form, given: Inputs, observed: Tensor) -> None:
+    if (y := data_of(observed)) is None:
+        return
+    check_complete("y", y)
+    shape = given.mu.type.shape
+    if any(length not in (None, 1, found) for length, found in zip(shape[::-1], y.shape[::-1], strict=False)):
+        raise ValueError(f"y has shape {y.shape}, but its mean has shape {shape}. Build the model again.")
+    lagged_y = data_of(given.lagged_y) if form.time_lag else None
+    if lagged_y is not None and not is_lag(lagged_y, y, form.time_lag):
+        raise ValueError(
+            f"The time lag of y in this model is no longer y[t - {form.time_lag}]: one was replaced without "
+            "the other. Build the model again from the new y, or give pm.set_data both y and lagged_y."
+        )
+    for node in [variable.owner for variable in ancestors([given.absorbed]) if variable.owner]:
+        if getattr(node.op, "source", None) != _Derived():
+            continue
+        # While the logp is being derived, a variable is paired with its value.
+        built_for, noise, effect = (
+            v.owner.inputs[1] if v.owner and isinstance(v.owner.op, ValuedRV) else v for v in node.inputs
+        )
+        if data_of(noise) is not None or noise not in set(ancestors([effect])):
+            raise ValueError(
+                "The likelihood integrates the fixed effects out, so pm.do and pm.observe cannot set them or "
+                "their noise. Give them a prior, as in priors={'unit_effect': pm.Normal.dist(0, 10)}, which "
+                "makes them ordinary variables, or build the model without fixed_effects."
+            )
+        if not _same(y, built_for.data):
             raise ValueError(
                 "This model's fixed effects follow from the y that it was built with, and it now observes "
                 "another. Put the new y in the table, and build the model again."
             )
 
 
-@_logprob.register(SpatialRV)
-def _logp(
-    op: SpatialRV, values: Sequence[Tensor], rng: Any, size: Any, *parameters: Tensor, **_: Any
-) -> Tensor:
-    form, given, y = op.form, op.inputs(parameters), pt.cast(values[0], "float64")
-    _check_observed(values[0], given.absorbed)
-    lag, ones = form.operator.symbolic_lag, pt.ones(y.shape[-1:])
-    e, precision = form.residual(y, given, lag), ones / given.sigma**2
-    each_period = 0.5 * pt.log(precision / (2 * np.pi)).sum()
-    if form.simultaneous:
-        each_period += form.operator.symbolic_log_det(given.rho, given.w)
-    if form.unit_effects:
-        e = e - e.mean(-2, keepdims=True)
-    squares = (precision * e**2).sum(-1)
-    if form.time_effects:
-        a = form.loading(ones, given, lag)
-        load = (precision * a**2).sum()
-        squares -= (precision * a * e).sum(-1) ** 2 / load
-        each_period -= 0.5 * pt.log(load / (2 * np.pi * ones.size))
-    if form.divides_jacobian:
-        each_period -= pt.log(pt.maximum(1 - given.rho, 1e-300))
-    logp = each_period - 0.5 * squares
-    if form.fixed_effects:  # unit effects cost one period
-        logp = (y.shape[-2] - int(form.unit_effects)) * each_period - 0.5 * squares.sum(-1)
-    return check_parameters(logp, given.sigma > 0, msg="sigma > 0")
+def check_complete(name: str, y: Any) -> None:
+    missing = np.argwhere(~np.isfinite(np.ma.filled(np.ma.asarray(y, dtype=float), np.nan)))
+    if len(missing):
+        raise ValueError(f"{name} is missing or infinite at {missing[0].tolist()}; it must be complete.")

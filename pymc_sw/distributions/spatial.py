@@ -11,10 +11,10 @@ from pymc.distributions.distribution import Distribution
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_sw._compat import build_dist
-from pymc_sw._typing import FixedEffects, Tensor
+from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.known import ConvexW, KnownW, operator_by_label
-from pymc_sw.distributions.likelihood import Form, SpatialRV
+from pymc_sw.distributions.likelihood import Form, SpatialRV, check_complete, data_of, is_lag
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.inputs.messages import check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
@@ -28,12 +28,10 @@ class _Spatial(Distribution):
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
         model, observed, dims = pm.modelcontext(None), kwargs.get("observed"), kwargs.get("dims")
-        if observed is not None and not isinstance(observed, Variable):
-            missing = np.argwhere(~np.isfinite(np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)))
-            if len(missing):
-                raise ValueError(
-                    f"{name} is missing or infinite at {missing[0].tolist()}; it must be complete."
-                )
+        y = data_of(observed) if isinstance(observed, Variable) else observed
+        if y is not None:
+            check_complete(name, y)
+            kwargs.setdefault("time_lag", _find_lag(kwargs.get("lagged_y"), np.asarray(y)))
         dims = (dims,) if isinstance(dims, str) else tuple(dims or ())
         if isinstance(observed, pd.DataFrame | pd.Series):
             for dim, axis in zip(dims[::-1], observed.axes[::-1], strict=False):
@@ -62,6 +60,7 @@ class _Spatial(Distribution):
         standardize: bool = True,
         gamma: Tensor = None,
         lagged_y: Tensor = None,
+        time_lag: int = 0,
         fixed_effects: FixedEffects = None,
         absorbed: Tensor = None,
         labels: Any = None,
@@ -70,11 +69,6 @@ class _Spatial(Distribution):
         check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
         operator, w, n = _operator(W, gamma, standardize, labels)
         rho, sigma = _tensor(rho), _tensor(sigma)
-        if rho.ndim or sigma.ndim > 1 or (sigma.ndim and n and sigma.type.shape[0] not in (None, 1, n)):
-            raise ValueError(
-                f"rho must be a scalar, and sigma a scalar or one value for each of the {n} units; their "
-                f"shapes are {rho.type.shape} and {sigma.type.shape}."
-            )
         if cls.error and lagged_y is not None:
             raise ValueError("lagged_y belongs to SpatialLag; SpatialError has no lag of y.")
         shape = kwargs.get("shape")
@@ -85,14 +79,22 @@ class _Spatial(Distribution):
         if fixed_effects and shape is not None and len(shape) < 2:
             raise ValueError("fixed_effects needs a panel: y must have the axes (time, unit).")
 
+        cells = (shape[-2] if shape and len(shape) > 1 else None, n)
+        if rho.ndim or sigma.ndim > min(2, len(shape or cells)) or not _fits(sigma, cells):
+            raise ValueError(
+                f"rho must be a scalar, and sigma a scalar or one value for each of the {n} units, or in a "
+                f"panel (time, unit) or (time, 1); their shapes are {rho.type.shape} and {sigma.type.shape}."
+            )
+
         core: tuple[Any, ...] = (n or w.shape[0],)
         if fixed_effects:
             core = (shape[-2] if shape else pt.as_tensor(mu).shape[-2], *core)
         given = {"mu": mu, "lagged_mu": lagged_mu, "lagged_y": lagged_y, "absorbed": absorbed}
         mu, lagged_mu, previous, absorbed = (_spread(name, value, core) for name, value in given.items())
         still = isinstance(rho, Constant) and not rho.data
-        form = Form(operator, cls.error, lagged_y is None and not still, fixed_effects)
-        parameters = [w, rho, mu, lagged_mu, pt.atleast_1d(sigma), previous, absorbed]
+        form = Form(operator, cls.error, lagged_y is None and not still, fixed_effects, time_lag)
+        sigma = pt.atleast_Nd(pt.atleast_1d(sigma), n=len(core))
+        parameters = [w, rho, mu, lagged_mu, sigma, previous, absorbed]
         return build_dist(SpatialRV(form), parameters, **kwargs)
 
 
@@ -117,13 +119,14 @@ class SpatialLag(_Spatial):
     mu, lagged_mu
         The mean, and the part of it that W multiplies. Like ``y``, they are (time, unit) or (unit,).
     sigma
-        The standard deviation of ``e``: a scalar, or one for each unit.
+        The standard deviation of ``e``: a scalar, one for each unit, (time, 1) or (time, unit).
     standardize
         Whether to divide the rows of W by their sums. A ``KnownW`` or ``ConvexW`` decides for itself.
     gamma
         The shares of the matrices of a ``ConvexW``.
-    lagged_y
-        Earlier values of ``y`` for W to multiply in place of the current ones.
+    lagged_y, time_lag
+        Earlier values of ``y`` for W to multiply in place of the current ones, and by how many periods they
+        are earlier. That is found by comparing them with ``observed``, unless it is given.
     fixed_effects
         ``"unit"``, ``"time"`` or ``"both"``: effects in the mean that the logp integrates out under a flat
         prior. Unit effects cost one period, so the Jacobian is ``|A| ** (T - 1)``.
@@ -153,11 +156,22 @@ def _tensor(value: Any) -> Tensor:
     return pt.cast(value, "float64") if isinstance(value, Variable) else pt.constant(np.asarray(value, float))
 
 
+def _find_lag(lagged_y: Any, y: Array) -> int:
+    """By how many periods ``lagged_y`` is behind y, or 0 if it is no shift of y."""
+    earlier = None if lagged_y is None or y.ndim != 2 else data_of(_tensor(lagged_y))
+    return 0 if earlier is None else next((lag for lag in range(1, len(y)) if is_lag(earlier, y, lag)), 0)
+
+
+def _fits(value: Tensor, shape: tuple[Any, ...]) -> bool:
+    """Do the last axes broadcast to those of ``shape``, as far as both are known?"""
+    pairs = zip(value.type.shape[::-1], shape[::-1], strict=False)
+    return all(length in (None, 1, wanted) for length, wanted in pairs if isinstance(wanted, int))
+
+
 def _spread(name: str, value: Any, core: tuple[Any, ...]) -> Tensor:
     """Broadcast a part of the mean to whole units, and to whole periods if they are not independent."""
     value = _tensor(0.0 if value is None else value)
-    units = value.type.shape[-1] if value.ndim else 1
-    if isinstance(core[-1], int) and units not in (None, 1, core[-1]):
+    if not _fits(value, core[-1:]):
         raise ValueError(
             f"{name} has shape {value.type.shape}, but its last axis must be the {core[-1]} units."
         )

@@ -114,11 +114,9 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
         if "time_effect" in priors:
             mu = mu + declare("time_effect", priors["time_effect"], "time")[:, None]
         absorbed = _absorbed(panel.fixed_effects, priors)
-        form = Form(operator, family.error, family.has_rho and not panel.lag, absorbed)
-        previous = panel.y[: -panel.lag] if panel.lag else None
-        given = Inputs(
-            w, rho, mu, lagged_mu, sigma, None if previous is None else pt.constant(previous), None
-        )
+        form = Form(operator, family.error, family.has_rho and not panel.lag, absorbed, panel.lag)
+        previous = pt.constant(panel.y[: -panel.lag]) if panel.lag else zeros
+        given = Inputs(w, rho, mu, lagged_mu, sigma, previous, None)
 
         (SpatialError if family.error else SpatialLag)(
             "y",
@@ -129,7 +127,8 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
             lagged_mu=lagged_mu,
             standardize=getattr(kind, "standardize", True),
             gamma=None if isinstance(kind, UnknownW) else w,
-            lagged_y=previous,
+            lagged_y=previous if panel.lag else None,
+            time_lag=panel.lag,
             fixed_effects=absorbed,
             absorbed=declare_fixed_effects(form, given, y) if absorbed else None,
             observed=y[rows],

@@ -1,11 +1,11 @@
 """The fixed effects that the likelihood integrates out, as deterministics of a model."""
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sw._typing import Array, Tensor
-from pymc_sw.distributions.likelihood import BUILT_FOR, Form, Inputs
+from pymc_sw.distributions.flat_effects import FlatEffects
+from pymc_sw.distributions.likelihood import Form, Inputs, derived_from
 
 
 def declare_fixed_effects(form: Form, given: Inputs, y: Array) -> Tensor:
@@ -13,19 +13,15 @@ def declare_fixed_effects(form: Form, given: Inputs, y: Array) -> Tensor:
 
     Given everything else they are Gaussian, so each is its conditional mean plus scaled standard normal
     noise. Nothing else depends on that noise, which leaves the other variables their marginal posterior.
-    With both kinds, the time effects sum to zero.
     """
-    (periods, n), lag, total = y.shape, form.operator.symbolic_lag, pt.constant(0.0)
-    e = form.residual(pt.constant(y, name=BUILT_FOR), given, lag)
-    if form.unit_effects:
-        mean = e.mean(0) + given.sigma / np.sqrt(periods) * pm.Normal("unit_effect_z", dims="unit")
-        # In the error families the effects pass through A like the rest of the mean.
-        effect = form.operator.symbolic_solve(given.rho, given.w, mean) if form.error else mean
-        total = total + pm.Deterministic("unit_effect", effect, dims="unit")
-    if form.time_effects:
-        a = form.loading(pt.ones(n), given, lag)
-        load = (a**2).sum()
-        effect = (e * a).sum(1) / load + given.sigma / pt.sqrt(load) * pm.Normal("time_effect_z", dims="time")
-        effect = effect - effect.mean() if form.unit_effects else effect
-        total = total + pm.Deterministic("time_effect", effect, dims="time")[:, None]
+    conditional, total = FlatEffects(form, given, pt.constant(y)), pt.zeros(y.shape, "float64")
+    kinds = ["unit"] * form.unit_effects + ["time"] * form.time_effects
+    noise = {kind: pm.Normal(f"{kind}_effect_z", dims=kind) for kind in kinds}
+    time = conditional.time_effects(noise["time"]) if form.time_effects else pt.zeros(len(y))
+    for kind in kinds:
+        effect = conditional.unit_effects(noise[kind], time) if kind == "unit" else time.copy()
+        effect = derived_from(
+            conditional.y, noise[kind], pm.Deterministic(f"{kind}_effect", effect, dims=kind)
+        )
+        total += effect if kind == "unit" else effect[:, None]
     return total
