@@ -1,5 +1,6 @@
 """The matrices of a known or convex W, and everything the models compute from them."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,8 @@ from pymc_sw.logdet.surface import Surface
 
 #: A prior may end this far, relatively, beyond a limit: the two were found with different rounding.
 _ROUNDING = 1e-9
+#: Shares may miss the simplex by this much, which allows for single precision.
+_SLACK = 1e-5
 #: The subsets of more matrices than this are tabulated separately.
 _MOST_SHARED = 12
 #: Below the default bounds, no rho is admitted beyond this multiple of them.
@@ -35,7 +38,8 @@ class Candidates:
     >>> candidates.log_det(np.linspace(0.4, 0.6, 128), np.array([0.7, 0.3]))
 
     The matrices are non-negative with zero diagonals. ``method`` is one of ``METHODS``. Set-up happens on
-    first use and is kept, and every result depends only on its arguments. Below, B = (I - rho W)^-1.
+    first use and is kept, and every result depends only on its arguments. Shares off the simplex are an
+    error, but those that are not finite, as on a divergent trajectory, give -inf or NaN. B is (I - rho W)^-1.
     """
 
     def __init__(self, matrices: Sequence[csr_array], method: str = "auto") -> None:
@@ -75,13 +79,15 @@ class Candidates:
 
     def matrix(self, gamma: Array) -> csr_array:
         """W(gamma)."""
-        return combine(self.matrices, self._weights(gamma))
+        return combine(self.matrices, self._shares(gamma))
 
     def log_det(self, rho: float | Array, gamma: Array) -> Any:
         """log|I - rho W(gamma)| in the shape of ``rho``, and -inf where rho is not admitted."""
-        rho, gamma = np.asarray(rho, dtype=float), self._weights(gamma)
+        rho, gamma = np.asarray(rho, dtype=float), self._shares(gamma)
         grid = rho.ravel()
-        if grid.size and abs(grid).max() < self.bounds[1]:
+        if _diverged(gamma):
+            out = np.full(grid.size, -np.inf)
+        elif grid.size and abs(grid).max() < self.bounds[1]:
             out = self._main.values(grid, gamma)
         else:
             grid, out = self._off_the_end(grid), np.full(grid.size, -np.inf)
@@ -91,8 +97,8 @@ class Candidates:
 
     def log_det_many(self, rho: Array, gamma: Array) -> Array:
         """``log_det`` for each rho with its own row of ``gamma``."""
-        rho = self._off_the_end(np.asarray(rho, dtype=float))
-        gamma = self._weights(gamma, rho.shape)
+        gamma = self._shares(gamma, np.shape(rho))
+        rho = self._off_the_end(np.where(np.isfinite(gamma).all(axis=1), rho, np.nan))
         out = np.full(rho.size, -np.inf)
         for evaluator, chosen in self._partition(rho):
             out[chosen] = evaluator.pairs(rho[chosen], gamma[chosen])
@@ -103,18 +109,20 @@ class Candidates:
 
         Only the derivatives along the simplex have a meaning that is the same for every method.
         """
-        rho, gamma = float(rho if rho > self.bounds[0] else self._off_the_end(rho)), self._weights(gamma)
+        rho, gamma = float(rho if rho > self.bounds[0] else self._off_the_end(rho)), self._shares(gamma)
         evaluator = self._main if abs(rho) < self.bounds[1] else self._outside(rho)
-        return evaluator.gradient(rho, gamma) if evaluator else (-np.inf, 0.0, np.zeros(gamma.size))
+        if evaluator is None or _diverged(gamma):
+            return -np.inf, 0.0, np.zeros(gamma.size)
+        return evaluator.gradient(rho, gamma)
 
     def multipliers(self, rho: float, gamma: Array) -> Array:
         """tr(B)/n, tr(BW)/n, 1'B1/n and 1'BW1/n, or NaN where rho is not admitted."""
-        rho, gamma = float(rho), self._weights(gamma)
+        rho, gamma = float(rho), self._shares(gamma)
         used = int(np.count_nonzero(gamma))
-        if 0 < used < gamma.size and not self._shares_tables(used):  # a draw from an average of models
+        if 0 < used < gamma.size and not self._lends_tables(used):  # a draw from an average of models
             return self.subset(np.flatnonzero(gamma)).multipliers(rho, gamma[gamma != 0])
         evaluator = self._accurate if abs(rho) < self.bounds[1] else self._outside(rho)
-        if evaluator is None:
+        if evaluator is None or _diverged(gamma):
             return np.full(4, np.nan)
         # d/drho log|I - rho W| = -tr(BW), and B = I + rho BW.
         own = -evaluator.slope(rho, gamma) / self.n
@@ -123,11 +131,13 @@ class Candidates:
 
     def solve(self, rho: float, gamma: Array, rhs: Array) -> Array:
         """B times ``rhs``."""
-        gamma, rhs = self._weights(gamma), np.asarray(rhs, dtype=float)
+        gamma, rhs = self._shares(gamma), np.asarray(rhs, dtype=float)
+        if _diverged(gamma):
+            return np.full(rhs.shape, np.nan)
         pattern, columns = self._pattern, rhs.size // self.n
         if self.n <= DENSE_SIZE or pattern.work <= _SOLVE_PRODUCTS * columns * pattern.graph.nnz:
             return self._exact.solver(rho, gamma)(rhs)
-        return solve_iteratively(self.matrix(rho * gamma), rhs)
+        return solve_iteratively(rho * self.matrix(gamma), rhs)
 
     def subset(self, indices: Sequence[int] | Array) -> "Candidates":
         """The combination of some of the matrices, in the order given.
@@ -144,7 +154,7 @@ class Candidates:
             return self._separate[key]
         method = self._requested if self._requested != "traces" or chosen.size > 1 else "auto"
         child = Candidates([self.matrices[i] for i in chosen], method)
-        if self._shares_tables(chosen.size):
+        if self._lends_tables(chosen.size):
             child._parent = self, chosen
         else:
             self._separate[key] = child
@@ -152,19 +162,20 @@ class Candidates:
 
     def prepare(self) -> None:
         """Do the set-up and the compilation now, so that forked chains share them."""
-        rho, gamma = np.zeros(1), np.full(len(self.matrices), 1 / len(self.matrices))
+        gamma = np.full(len(self.matrices), 1 / len(self.matrices))
         if self.method != "exact":
-            self.log_det(rho, gamma)
-            self.log_det_grad(0.0, gamma)
+            self.log_det(0.0, gamma)
             self.multipliers(0.0, gamma)
 
     def exact_log_det(self, rho: float, gamma: Array) -> float:
         """log|I - rho W(gamma)| from a factorisation, whatever the method."""
+        if _diverged(gamma := self._shares(gamma)):
+            return -np.inf
         if DENSE_SIZE < self.n <= _DENSE_CHECK:
-            system = self.matrix(-rho * np.asarray(gamma)).toarray()
+            system = (-rho * self.matrix(gamma)).toarray()
             np.fill_diagonal(system, 1)
             return float(np.linalg.slogdet(system.T)[1])
-        return self._exact.value(rho, self._weights(gamma))
+        return self._exact.value(rho, gamma)
 
     @cached_property
     def exact_cost(self) -> float:
@@ -175,18 +186,26 @@ class Candidates:
 
     def second_estimate(self, rho: float, gamma: Array) -> float:
         """``log_det`` from other probes and without interpolation in gamma, for where LU is too costly."""
+        if _diverged(gamma := self._shares(gamma)):
+            return -np.inf
         table = methods.tabulate(Pattern([self.matrix(gamma)]), "traces", self._radius, seed=1)
         return float(table.values(np.array([rho]), np.ones(1))[0])
 
-    def _shares_tables(self, size: int) -> bool:
+    def _lends_tables(self, size: int) -> bool:
         """Does a subset of this size read this object's tables?"""
         return size > 1 and len(self.matrices) <= _MOST_SHARED
 
-    def _weights(self, gamma: Array, batch: tuple[int, ...] = ()) -> Array:
-        """A fresh array of one type for the kernels, which do not check their indices."""
+    def _shares(self, gamma: Array, batch: tuple[int, ...] = ()) -> Array:
+        """Checked shares, as a fresh array of one type: the kernels check nothing."""
         gamma = np.array(gamma, dtype=float, order="C")
         if gamma.shape != (*batch, len(self.matrices)):
             raise ValueError(f"gamma has shape {gamma.shape}, but needs {(*batch, len(self.matrices))}.")
+        suspects = gamma
+        if batch:
+            with np.errstate(invalid="ignore"):
+                suspects = gamma[(abs(gamma.sum(axis=1) - 1) > _SLACK) | (gamma < -_SLACK).any(axis=1)]
+        for shares in suspects.tolist() if batch else [gamma.tolist()]:
+            _check_simplex(shares)
         return gamma
 
     def _off_the_end(self, rho: Any) -> Any:
@@ -257,6 +276,20 @@ class Candidates:
             return None
         parent, indices = self._parent
         return getattr(parent, table).restrict(indices)
+
+
+def _check_simplex(shares: list[float]) -> None:
+    total = sum(shares)
+    if math.isfinite(total) and (min(shares) < -_SLACK or abs(total - 1) > _SLACK):
+        fault = "include a negative one" if min(shares) < -_SLACK else f"sum to {total:.6g}"
+        raise ValueError(
+            f"The shares gamma must be non-negative and sum to 1, but {np.round(shares, 6).tolist()} "
+            f"{fault}. Give gamma a prior on the simplex, such as pm.Dirichlet."
+        )
+
+
+def _diverged(gamma: Array) -> bool:
+    return not math.isfinite(sum(gamma.tolist()))
 
 
 def _canonical(w: csr_array) -> csr_array:

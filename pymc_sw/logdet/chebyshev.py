@@ -7,9 +7,9 @@ Chebyshev polynomials of t = asinh(u / 2), scaled to [-1, 1], which thins the no
 import math
 
 import numpy as np
-from numba import njit
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
+from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
 
 #: Even, so that no node lies at the centre.
@@ -18,8 +18,7 @@ NODES = 64
 _EDGE = 20.0
 _SPAN = math.asinh(_EDGE / 2)
 _POINTS = chebpts1(NODES)
-_END_SLOPE = np.arange(NODES) ** 2 / (_SPAN * math.hypot(2, _EDGE))
-_PARITY = (-1.0) ** np.arange(NODES)
+_DEGREES = np.arange(NODES)
 
 
 def nodes(low: float, high: float) -> Array:
@@ -32,44 +31,45 @@ def fit(values: Array) -> Array:
     return np.linalg.solve(chebvander(_POINTS, NODES - 1), values.T).T
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
-def evaluate(coefficients: Array, x: Array, low: float, high: float) -> Array:
-    """The curve at each x, by Clenshaw's recurrence."""
-    t, out, later, latest = np.zeros(x.size), np.zeros(x.size), np.zeros(x.size), np.zeros(x.size)
+def basis(x: float, low: float, high: float) -> Array:
+    """The row whose product with the coefficients is the curve at x."""
+    t, beyond = _locate(x, low, high)
+    row = np.cos(_DEGREES * math.acos(t))
+    # At t = 1 and -1, the slope of T_k is t k^2 T_k.
+    return row * (1 + beyond * _dt_du(t) * t * _DEGREES**2) if beyond else row
+
+
+@leaf
+def evaluate(
+    coefficients: Array, x: Array, interval: tuple[float, float], value: Array, slope: Array, work: Array
+) -> None:
+    """Write the curve and its slope at each x, by Clenshaw's recurrence. ``work`` has three such rows."""
+    low, high = interval
+    t, last_value, last_slope = work[0], work[1], work[2]
     for j in range(x.size):
-        t[j], beyond = _locate(x[j], low, high)
-        if beyond:
-            for k in range(NODES):
-                out[j] += abs(beyond) * coefficients[k] * _END_SLOPE[k] * (1.0 if beyond > 0 else _PARITY[k])
+        t[j] = _locate(x[j], low, high)[0]
+        value[j] = last_value[j] = slope[j] = last_slope[j] = 0.0
     for k in range(NODES - 1, 0, -1):
         coefficient = coefficients[k]
         for j in range(x.size):
-            later[j], latest[j] = latest[j], coefficient + 2 * t[j] * latest[j] - later[j]
+            last_slope[j], slope[j] = slope[j], 2 * value[j] + 2 * t[j] * slope[j] - last_slope[j]
+            last_value[j], value[j] = value[j], coefficient + 2 * t[j] * value[j] - last_value[j]
     for j in range(x.size):
-        out[j] += coefficients[0] + t[j] * latest[j] - later[j]
-    return out
+        in_u = (value[j] + t[j] * slope[j] - last_slope[j]) * _dt_du(t[j])
+        beyond = _locate(x[j], low, high)[1] if abs(t[j]) > 0.999 else 0.0
+        value[j] = coefficients[0] + t[j] * value[j] - last_value[j] + beyond * in_u
+        slope[j] = in_u * (1 / (x[j] - low) + 1 / (high - x[j]))
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
-def basis(x: float, low: float, high: float) -> Array:
-    """Two rows whose products with the coefficients are the curve at x and its derivative."""
-    t, beyond = _locate(x, low, high)
-    out = np.zeros((2, NODES))
-    out[0, 0], out[0, 1], out[1, 1] = 1.0, t, 1.0
-    for k in range(2, NODES):
-        out[0, k] = 2 * t * out[0, k - 1] - out[0, k - 2]
-        out[1, k] = 2 * out[0, k - 1] + 2 * t * out[1, k - 1] - out[1, k - 2]
-    dt_du = 1 / (2 * _SPAN * math.cosh(_SPAN * t))
-    du_dx = 1 / (x - low) + 1 / (high - x)
-    for k in range(NODES):
-        out[0, k] += beyond * out[1, k] * dt_du
-        out[1, k] *= dt_du * du_dx
-    return out
-
-
-@njit(cache=True, error_model="numpy")
+@leaf
 def _locate(x: float, low: float, high: float) -> tuple[float, float]:
     """t, and how far u lies beyond the edge."""
     u = math.log((x - low) / (high - x))
-    inside = min(max(u, -_EDGE), _EDGE)
-    return math.log(inside / 2 + math.sqrt(inside * inside / 4 + 1)) / _SPAN, u - inside
+    if abs(u) < _EDGE:
+        return math.asinh(u / 2) / _SPAN, 0.0
+    return math.copysign(1.0, u), u - math.copysign(_EDGE, u)
+
+
+@leaf
+def _dt_du(t: float) -> float:
+    return 1 / (2 * _SPAN * math.cosh(_SPAN * t))

@@ -4,10 +4,10 @@ import math
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.linalg import rsf2csf, schur
 from scipy.sparse import csr_array
 
+from pymc_sw._jit import kernel
 from pymc_sw._typing import Array
 
 
@@ -42,7 +42,7 @@ class Eigen:
         return np.ascontiguousarray(t), q.mean(axis=0), q.conj().T @ self.w.sum(axis=1)
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _log_product(rho: Array, eigenvalues: Array) -> Array:
     """Multiplies the squared moduli, and takes a logarithm only when a product nears the float range."""
     logs = np.zeros(rho.size)
@@ -61,7 +61,7 @@ def _log_product(rho: Array, eigenvalues: Array) -> Array:
     return logs
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _triangular_form(rho: float, t: Array, left: Array, right: Array) -> float:
     """left' (I - rho T)^-1 right, by back substitution."""
     x = right.copy()

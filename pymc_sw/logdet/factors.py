@@ -5,20 +5,41 @@ For |x| below the reciprocal of the spectral radius, I - xW is an H-matrix, so n
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.sparse import block_array, csr_array, diags_array, tril
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import spilu
 
+from pymc_sw._jit import kernel
 from pymc_sw._typing import Array
-from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, finish_entry, zero_rows
+from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, zero_rows
 
 #: Values of x in one pass: half a row for L and half for U, at 8 bytes each.
 _LANES = ROW_BYTES // 16
 #: A graph whose breadth-first levels are wider than these has no small separators; ordering it is slow.
 _WIDEST_BAND, _USUAL_BAND = 4000, 1000
+
+
+class Tree(NamedTuple):
+    """The links below the diagonal, as CSR arrays, and their elimination tree."""
+
+    indptr: Array
+    indices: Array
+    #: 0 marks a root.
+    parent: Array
+    #: The number of entries below the diagonal in each column of L.
+    counts: Array
+
+
+class _Factors(NamedTuple):
+    """L by columns and U by rows, which have one pattern, at ``_LANES`` values of x."""
+
+    starts: Array
+    rows: Array
+    #: A row holds L_kj for every x, and then U_jk.
+    entries: Array
 
 
 class Pattern:
@@ -47,20 +68,20 @@ class Pattern:
         visited = breadth_first_order(rooted, n, return_predecessors=False)[1:]
         return visited[np.argsort(component[visited], kind="stable")]
 
-    @property
+    @cached_property
     def order(self) -> Array:
         """An order of elimination with little fill."""
-        return self._elimination[0]
+        order, tree = self._elimination
+        return order[_postorder(tree.parent)]
 
     @cached_property
-    def _elimination(self) -> tuple[Array, Array]:
-        """SuperLU's minimum-degree order, from a factorisation that drops every entry; L's column counts."""
+    def _elimination(self) -> tuple[Array, Tree]:
+        """SuperLU's minimum-degree order, from a factorisation that drops every entry, and its tree."""
         dominant = (diags_array(self.graph.sum(axis=1) + 1) - self.graph).tocsc()
         options = {"SymmetricMode": True}
         factors = spilu(dominant, 1e10, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
         order = np.argsort(factors.perm_c)
-        parent, counts = _elimination_tree(*_indices(tril(permute(self.graph, order), -1, "csr")))
-        return order[_postorder(parent)], counts
+        return order, _tree(tril(permute(self.graph, order), -1, "csr"))
 
     @cached_property
     def work(self) -> float:
@@ -69,7 +90,8 @@ class Pattern:
         spans = np.abs(banded.row - banded.col)
         if spans.max(initial=0) > _WIDEST_BAND and np.median(spans) > _USUAL_BAND:
             return np.inf
-        return float(np.square(self._elimination[1], dtype=float).sum() / 2)
+        _, tree = self._elimination
+        return float(np.square(tree.counts, dtype=float).sum() / 2)
 
 
 def permute(w: csr_array, order: Array) -> csr_array:
@@ -84,29 +106,33 @@ def factorise(w: csr_array, x: Array) -> tuple[Array, Array]:
     column = csr_array((w @ w.sum(axis=1))[:, None])
     bordered = block_array([[w, column], [csr_array(np.full((1, n), 1 / n)), None]], format="csr")
     lower = tril(bordered + 1j * bordered.T, -1, "csr")
-    indptr, indices = _indices(lower)
-    parent, counts = _elimination_tree(indptr, indices)
-    starts = np.cumsum(counts) - counts
-    factors = zero_rows(counts.sum(), np.float64)
-    rows = np.empty(counts.sum(), np.uint32)
+    tree = _tree(lower)
+    size = tree.counts.sum()
+    factors = _Factors(
+        np.cumsum(tree.counts) - tree.counts, np.empty(size, np.uint32), zero_rows(size, float)
+    )
     logs, last = [], []
     for lanes in np.resize(x, (-(-x.size // _LANES), _LANES)):
         pivots, front = np.ones((n + 1, _LANES)), zero_rows(n + 1, np.float64)
-        _eliminate(indptr, indices, lower.data, parent, starts, lanes, factors, rows, pivots, front)
+        _eliminate(tree, lower.data, lanes, factors, pivots, front, np.zeros(2 * _LANES))
         logs.append(np.log(np.abs(pivots[:n])).sum(axis=0))
         last.append(pivots[n].copy())
     return np.concatenate(logs)[: x.size], (1 - np.concatenate(last)[: x.size]) / x**2
 
 
-def _indices(w: csr_array) -> tuple[Array, Array]:
-    return w.indptr.astype(np.int64), w.indices.astype(np.int64)
+def _tree(lower: csr_array) -> Tree:
+    parent, counts = np.zeros((2, lower.shape[0]), np.int64)
+    tree = Tree(lower.indptr.astype(np.int64), lower.indices.astype(np.int64), parent, counts)
+    _grow(tree)
+    return tree
 
 
-@njit(cache=True)
-def _elimination_tree(indptr: Array, indices: Array) -> tuple[Array, Array]:
-    """Each unit's parent, and the number of entries below the diagonal in its column of L."""
-    n = indptr.size - 1
-    parent, seen, counts = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
+@kernel
+def _grow(tree: Tree) -> None:
+    """Fill in the parents and counts: row k of L has an entry all along the paths from its links up to k."""
+    indptr, indices, parent, counts = tree.indptr, tree.indices, tree.parent, tree.counts
+    n = parent.size
+    seen = np.zeros(n, np.int64)
     for k in range(n):
         seen[k] = k
         for p in range(indptr[k], indptr[k + 1]):
@@ -117,16 +143,14 @@ def _elimination_tree(indptr: Array, indices: Array) -> tuple[Array, Array]:
                 counts[j] += 1
                 seen[j] = k
                 j = parent[j]
-    return parent, counts
 
 
-@njit(cache=True)
-def _postorder(parent: Array) -> Array:
+def _postorder(parents: Array) -> list[int]:
     """Each subtree in one run, which has the same fill and keeps the columns in use in the cache."""
-    n = parent.size
-    sizes, ends, order = np.ones(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
+    n, parent = parents.size, parents.tolist()
+    sizes, ends, order = [1] * n, [0] * n, [0] * n
     for j in range(n):
-        if parent[j]:  # 0 marks a root
+        if parent[j]:
             sizes[parent[j]] += sizes[j]
     ends[0] = n
     for j in range(n - 1, -1, -1):
@@ -136,27 +160,19 @@ def _postorder(parent: Array) -> Array:
     return order
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel
 def _eliminate(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    parent: Array,
-    starts: Array,
-    x: Array,
-    factors: Array,
-    rows: Array,
-    pivots: Array,
-    front: Array,
+    tree: Tree, data: Array, x: Array, factors: _Factors, pivots: Array, front: Array, scale: Array
 ) -> None:
     """Find row k of L and column k of U for each k in turn, and write the diagonal of U to ``pivots``.
 
-    ``data`` holds W_kj + i W_jk for j < k. A row of ``factors`` holds L_kj for every x and then U_jk, and a
-    row of ``front`` holds column k and then row k of I - xW, so one vector operation updates both.
+    ``data`` holds W_kj + i W_jk for j < k. A row of ``front`` holds column k and then row k of I - xW, so
+    that one vector operation with a row of the factors updates both.
     """
+    indptr, indices, parent = tree.indptr, tree.indices, tree.parent
+    starts, rows, entries = factors.starts, factors.rows, factors.entries
     n, lanes = parent.size, _LANES
     seen, reach, ends = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
-    scale = np.zeros(2 * lanes)
     for k in range(n):
         seen[k], ends[k], top = k, starts[k], n
         for p in range(indptr[k], indptr[k + 1]):
@@ -174,7 +190,12 @@ def _eliminate(
         for q in range(top, n):
             j = reach[q]
             end = ends[j]
-            finish_entry(front, j, factors, end, pivots, k, scale)
+            for s in range(lanes):
+                upper, lower = front[j, s], front[j, lanes + s] / pivots[j, s]
+                entries[end, s], entries[end, lanes + s] = lower, upper
+                scale[s], scale[lanes + s] = -upper, -lower
+                pivots[k, s] -= lower * upper
+                front[j, s] = front[j, lanes + s] = 0.0
             for p in range(np.uint64(starts[j]), np.uint64(end)):
-                add_scaled(front, rows[p], factors, p, scale)
+                add_scaled(front, rows[p], entries, p, scale)
             rows[end], ends[j] = k, end + 1

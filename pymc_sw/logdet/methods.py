@@ -92,7 +92,7 @@ def tabulate(
         source = partial(_from_truncation, x, method)
     else:
         source = _Probing(x, matrices, permute(pattern.graph, units), len(points), seed)
-    exact = np.array([polynomials.evaluate(*traces[1:], point) for point in points])
+    exact = np.array([traces.at(point) for point in points])
     curves = np.array(
         [source(combine(matrices, point), t[: order + 1]) for point, t in zip(points, exact, strict=True)]
     )
@@ -111,9 +111,9 @@ def _is_cheap(pattern: Pattern, points: int) -> bool:
     return pattern.graph.nnz * points <= _CHEAP_WORK / 4 and pattern.work * points <= _CHEAP_WORK
 
 
-def _series(x: Array, traces: Array, skip: int) -> Array:
-    """-sum_k x^k t_k / k over the given traces above order ``skip``."""
-    k = np.arange(skip + 1, traces.size)
+def _series(x: Array, traces: Array, known: int) -> Array:
+    """-sum_k x^k t_k / k over the given traces above order ``known``."""
+    k = np.arange(known + 1, traces.size)
     return -(x[:, None] ** k) @ (traces[k] / k)
 
 

@@ -5,9 +5,9 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array, vstack
 
+from pymc_sw._jit import kernel, leaf
 from pymc_sw._typing import Array
 
 MAX_ORDER = 4
@@ -29,9 +29,18 @@ class Traces(NamedTuple):
         words = np.where(self.words < 0, -1, matches.argmax(axis=2))
         return Traces(self.order, words[keep], self.degrees[keep], self.coefficients[keep])
 
-    def jacobian(self, gamma: Array) -> Array:
-        """d tr(W^k) / d gamma_l, for k from 0 to ``MAX_ORDER``."""
-        return _jacobian(self.words, self.degrees, self.coefficients, gamma)
+    def at(self, gamma: Array) -> Array:
+        """tr(W^k) for k from 0 to ``MAX_ORDER``, with zeros where it is not known."""
+        products = self.coefficients * np.append(gamma, 1.0)[self.words].prod(axis=1)
+        return np.bincount(self.degrees, products, MAX_ORDER + 1)
+
+
+class _Links(NamedTuple):
+    """CSR arrays in which row i L + l is row i of W_l."""
+
+    indptr: Array
+    indices: Array
+    data: Array
 
 
 def paths_of_two(matrices: Sequence[csr_array]) -> float:
@@ -63,31 +72,24 @@ def exact_traces(matrices: Sequence[csr_array], order: int) -> Traces:
     return Traces(order, words, (words >= 0).sum(axis=1), np.array(list(terms.values()), dtype=float))
 
 
-def _interleave(matrices: Sequence[csr_array]) -> tuple[Array, Array, Array]:
-    """CSR arrays in which row i L + l is row i of W_l."""
+def _interleave(matrices: Sequence[csr_array]) -> _Links:
     size, n = len(matrices), matrices[0].shape[0]
     stacked = vstack(matrices, format="csr")[np.arange(size * n).reshape(size, n).T.ravel()]
-    return stacked.indptr.astype(np.int64), stacked.indices.astype(np.int32), stacked.data
+    return _Links(stacked.indptr.astype(np.int64), stacked.indices.astype(np.int32), stacked.data)
 
 
-@njit(cache=True, fastmath=True)
-def _close_loops(
-    forward: tuple[Array, Array, Array],
-    backward: tuple[Array, Array, Array],
-    position: Array,
-    loops: Array,
-    reached: Array,
-) -> None:
+@kernel
+def _close_loops(forward: _Links, backward: _Links, position: Array, loops: Array, reached: Array) -> None:
     """Join the paths of one or two links from i to j with the paths of two links from j to i.
 
     The W_l do not commute, so each order of multiplication is walked; ``position`` then pools those that
     share a product of weights.
     """
     size, (n, width) = position.shape[0], reached.shape
-    slot, units = np.zeros(n, np.int32), np.zeros(n + 1, np.int64)
+    slot, units = np.zeros(n, np.int64), np.zeros(n + 1, np.int64)
     for i in range(n):
         count = 0
-        indptr, indices, data = forward
+        indptr, indices, data = forward.indptr, forward.indices, forward.data
         for a in range(size):
             for p in range(indptr[i * size + a], indptr[i * size + a + 1]):
                 k = indices[p]
@@ -102,7 +104,7 @@ def _close_loops(
                             count += 1
                             slot[j], units[count] = count, j
                         reached[slot[j] - 1, position[a, b]] += data[p] * data[q]
-        indptr, indices, data = backward
+        indptr, indices, data = backward.indptr, backward.indices, backward.data
         for a in range(size):
             for p in range(indptr[i * size + a], indptr[i * size + a + 1]):
                 k = indices[p]
@@ -119,26 +121,24 @@ def _close_loops(
                 reached[row, s] = 0.0
 
 
-@njit(cache=True)
-def evaluate(words: Array, degrees: Array, coefficients: Array, gamma: Array) -> Array:
-    """tr(W^k) for k from 0 to ``MAX_ORDER``, with zeros where it is not known."""
-    traces = np.zeros(MAX_ORDER + 1)
-    for term in range(degrees.size):
-        product = coefficients[term]
-        for place in range(degrees[term]):
-            product *= gamma[words[term, place]]
-        traces[degrees[term]] += product
-    return traces
+@leaf
+def add_traces(traces: Traces, gamma: Array, out: Array) -> None:
+    """``out += traces.at(gamma)``, for kernels."""
+    for term in range(traces.degrees.size):
+        product = traces.coefficients[term]
+        for place in range(traces.degrees[term]):
+            product *= gamma[traces.words[term, place]]
+        out[traces.degrees[term]] += product
 
 
-@njit(cache=True)
-def _jacobian(words: Array, degrees: Array, coefficients: Array, gamma: Array) -> Array:
-    jacobian = np.zeros((MAX_ORDER + 1, gamma.size))
-    for term in range(degrees.size):
-        for omitted in range(degrees[term]):
-            product = coefficients[term]
-            for place in range(degrees[term]):
+@kernel
+def add_gradient(traces: Traces, gamma: Array, weights: Array, out: Array) -> None:
+    """Add the gradient of sum_k weights[k] tr(W^k) in gamma to ``out``."""
+    for term in range(traces.degrees.size):
+        degree = traces.degrees[term]
+        for omitted in range(degree):
+            product = weights[degree] * traces.coefficients[term]
+            for place in range(degree):
                 if place != omitted:
-                    product *= gamma[words[term, place]]
-            jacobian[degrees[term], words[term, omitted]] += product
-    return jacobian
+                    product *= gamma[traces.words[term, place]]
+            out[traces.words[term, omitted]] += product

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 
+from pymc_sw._jit import kernel
 from pymc_sw._typing import Array
 from pymc_sw.logdet.simd import ROW_BYTES, add_scaled, zero_rows
 
@@ -34,7 +34,7 @@ class Probes:
         if count < n:
             indptr = np.cumsum(np.concatenate([[0], *(np.diff(g.indptr) for g in graphs)]))
             indices = np.concatenate([g.indices for g in graphs]).astype(np.int32)
-            _color(indptr, indices, self.colors, count)
+            _color(indptr, indices, self.colors, *np.zeros((2, count)))
         self.signs = _balanced_signs(self.colors, np.random.default_rng(seed))
 
     def centered_traces(self, w: csr_array, orders: int, negligible: float) -> Array:
@@ -51,11 +51,10 @@ class Probes:
         arrays = w.indptr.astype(np.int64), w.indices.astype(np.uint32), w.data.astype(np.float32)
         traces = [n - 1.0]
         for k in range(1, orders + 1):
-            sums = np.concatenate(
-                [_multiply(*arrays, *pair) for pair in zip(current, following, strict=True)]
-            )
+            sums = np.zeros((len(current), BLOCK), np.float32)
+            _multiply(*arrays, current, following, sums)
             current, following = following, current
-            traces.append(self.signs @ current.take(own) - means @ sums)
+            traces.append(self.signs @ current.take(own) - means @ sums.ravel())
             if k >= _FEWEST_ORDERS and max(map(abs, traces[-2:])) < negligible * n:
                 break
         return np.array(traces)
@@ -90,12 +89,11 @@ def gaussian_traces(w: csr_array, orders: int, count: int) -> Array:
     return np.array(traces)
 
 
-@njit(cache=True)
-def _color(indptr: Array, indices: Array, colors: Array, count: int) -> None:
+@kernel
+def _color(indptr: Array, indices: Array, colors: Array, used: Array, penalty: Array) -> None:
     """Give each unit the colour that is rarest among the units nearest to it in any of the stacked graphs."""
-    n, limit = colors.size, 3 * count
+    n, count, limit = colors.size, used.size, 3 * used.size
     seen, queue = np.zeros(n, np.int64), np.zeros(limit, np.int64)
-    used, penalty = np.zeros(count), np.zeros(count)
     search = 0
     for i in range(n):
         for c in range(count):
@@ -112,7 +110,7 @@ def _color(indptr: Array, indices: Array, colors: Array, count: int) -> None:
                         seen[j], queue[tail] = search, j
                         tail += 1
                         if j < i:
-                            penalty[colors[j]] += 1 / (tail + 8) ** 2
+                            penalty[colors[j]] += 1 / ((tail + 8) * (tail + 8))
         best = 0
         for c in range(count):
             if penalty[c] < penalty[best]:
@@ -121,14 +119,16 @@ def _color(indptr: Array, indices: Array, colors: Array, count: int) -> None:
         used[best] += 1
 
 
-@njit(cache=True, fastmath=True)
-def _multiply(indptr: Array, indices: Array, data: Array, block: Array, out: Array) -> Array:
-    """Write W times ``block`` to ``out``, and return its column sums."""
-    sums = np.zeros((1, BLOCK), np.float32)
-    for i in range(block.shape[0]):
-        for s in range(BLOCK):
-            out[i, s] = _FLOOR
-        for p in range(indptr[i], indptr[i + 1]):
-            add_scaled(out, i, block, indices[np.uint64(p)], data[np.uint64(p)])
-        add_scaled(sums, 0, out, i, np.float32(1))
-    return sums[0]
+@kernel
+def _multiply(
+    indptr: Array, indices: Array, data: Array, blocks: Array, products: Array, sums: Array
+) -> None:
+    """Write W times each of ``blocks`` to ``products``, and add its column sums to a row of ``sums``."""
+    for b in range(len(blocks)):
+        block, out = blocks[b], products[b]
+        for i in range(len(block)):
+            for s in range(BLOCK):
+                out[i, s] = _FLOOR
+            for p in range(indptr[i], indptr[i + 1]):
+                add_scaled(out, i, block, indices[np.uint64(p)], data[np.uint64(p)])
+            add_scaled(sums, b, out, i, np.float32(1))

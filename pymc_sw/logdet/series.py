@@ -33,10 +33,10 @@ class Series:
         self.powers = x[:, None] ** self.k
         self.geometric = _ROOTS[:, None] ** self.k
 
-    def log_sum(self, traces: Array, skip: int) -> Array:
-        """-sum_k x^k t_k / k over all k above ``skip``."""
+    def log_sum(self, traces: Array, known: int) -> Array:
+        """-sum_k x^k t_k / k over all k above the order up to which the traces are ``known`` exactly."""
         steady, alternating, rest = self._continue(traces)
-        rest[: skip + 1] -= traces[: skip + 1]
+        rest[: known + 1] -= traces[: known + 1]
         poles = steady * np.log1p(-self.x) + alternating * np.log1p(self.x)
         return poles - self.powers[:, 1:] @ (rest[1:] / self.k[1:])
 

@@ -5,9 +5,9 @@ from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.spatial.distance import cdist
 
+from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
 
 #: Steps along an edge of the lattice by the number of matrices: in general, and when points are costly.
@@ -89,27 +89,23 @@ class Spline(NamedTuple):
         return in_z * (1 / (gamma + _BELOW) + 1 / (_ABOVE - gamma)) / 3, weights[count : -(side**2)]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
-def evaluate(centers: Array, offsets: Array, weights: Array, gamma: Array, covariates: Array) -> Array:
-    """The value of a ``Spline``."""
-    count, side = offsets.size, gamma.size + 1
-    terms, z, out = np.zeros(weights.shape[1]), np.zeros(side), np.zeros(weights.shape[0])
+@leaf
+def fill_terms(spline: Spline, gamma: Array, covariates: Array, terms: Array) -> None:
+    """Write the terms that the spline's weights multiply."""
+    count, side = spline.offsets.size, gamma.size + 1
+    products = terms[count + covariates.size :]
+    z = products[-side:]  # The last products are those with 1.
     z[-1] = 1.0
+    for j in range(count):
+        terms[j] = spline.offsets[j]
     for a in range(gamma.size):
         z[a] = own = math.log((gamma[a] + _BELOW) / (_ABOVE - gamma[a])) / 3
         for j in range(count):
-            terms[j] += (own - centers[a, j]) ** 2
+            terms[j] += (own - spline.centers[a, j]) * (own - spline.centers[a, j])
     for j in range(count):
-        square = terms[j] + offsets[j]
-        terms[j] = -square * square * math.sqrt(square)
+        terms[j] *= -terms[j] * math.sqrt(terms[j])
     for j in range(covariates.size):
         terms[count + j] = covariates[j]
-    for a in range(side):
+    for a in range(gamma.size):
         for b in range(side):
-            terms[count + covariates.size + a * side + b] = z[a] * z[b]
-    for r in range(out.size):
-        total = 0.0
-        for j in range(terms.size):
-            total += weights[r, j] * terms[j]
-        out[r] = total
-    return out
+            products[a * side + b] = z[a] * z[b]

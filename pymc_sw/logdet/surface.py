@@ -9,17 +9,15 @@ Dividing by 1 + t_K takes most of the dependence on gamma out of h, which is int
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pymc_sw._jit import kernel
 from pymc_sw._typing import Array
 from pymc_sw.logdet import chebyshev, polynomials, simplex
 from pymc_sw.logdet.polynomials import MAX_ORDER, Traces
 from pymc_sw.logdet.simplex import Spline
-
-Triple: TypeAlias = tuple[Array, Array, Array]
 
 
 class Field(NamedTuple):
@@ -66,98 +64,76 @@ class Surface:
         )
 
     def values(self, rho: Array, gamma: Array) -> Array:
-        return _values(rho * self.radius, gamma, *self._arguments(self.remainder))
+        return self._log_det(rho[None] * self.radius, gamma[None])[0][0]
 
     def pairs(self, rho: Array, gamma: Array) -> Array:
-        return _pairs(rho * self.radius, gamma, *self._arguments(self.remainder))
-
-    def gradient(self, rho: float, gamma: Array) -> tuple[float, float, Array]:
-        x, order = rho * self.radius, self.traces.order
-        traces, mixture = _mix(gamma, self.traces[1:], tuple(self.remainder.spline))
-        curves, slopes = chebyshev.basis(x, self.low, self.high) @ self.remainder.curves.T
-        h = float(curves @ mixture)
-        value, slope = _expand(x, h, slopes @ mixture, traces, order)
-        in_gamma, in_covariates = self.remainder.spline.gradient(gamma, curves)
-        scale = x ** (order + 1) * (1 + traces[order])
-        k = np.arange(2, MAX_ORDER + 1)
-        in_traces = scale * in_covariates / (1 + traces[2:]) - x**k / k
-        in_traces[order - 2] += x ** (order + 1) * h
-        return value, slope * self.radius, scale * in_gamma + in_traces @ self.traces.jacobian(gamma)[2:]
+        return self._log_det(rho[:, None] * self.radius, gamma)[0][:, 0]
 
     def slope(self, rho: float, gamma: Array) -> float:
-        x = rho * self.radius
-        traces, h, h_slope = _at(x, gamma, *self._arguments(self.remainder))
-        return _expand(x, h, h_slope, traces, self.traces.order)[1] * self.radius
+        return self._log_det(np.array([[rho * self.radius]]), gamma[None])[1].item() * self.radius
 
     def total(self, rho: float, gamma: Array) -> float:
         x = rho * self.radius
+        walks, _, _ = self._interpolate(self.walks, np.array([[x]]), gamma[None])
         # BW = W + x B W^2
-        walks = math.sinh(_at(x, gamma, *self._arguments(self.walks))[1])
-        return (float(self.mean_sums @ gamma) + x * walks) * self.radius
+        return (float(self.mean_sums @ gamma) + x * math.sinh(walks.item())) * self.radius
 
-    def _arguments(self, field: Field) -> tuple[Any, ...]:
-        """As plain tuples, whose types numba recognises several times faster than named ones."""
-        return self.low, self.high, self.traces.order, self.traces[1:], field.curves, tuple(field.spline)
+    def gradient(self, rho: float, gamma: Array) -> tuple[float, float, Array]:
+        x, order = rho * self.radius, self.traces.order
+        grid = np.array([[x]])
+        value, slope, traces = self._interpolate(self.remainder, grid, gamma[None])
+        h, k = value.item(), np.arange(2, MAX_ORDER + 1)
+        _expand(grid, traces, order, value, slope)
+        curves = self.remainder.curves @ chebyshev.basis(x, self.low, self.high)
+        scale = x ** (order + 1) * (1 + traces[0, order])
+        in_gamma, in_covariates = self.remainder.spline.gradient(gamma, scale * curves)
+        in_traces = np.zeros(MAX_ORDER + 1)
+        in_traces[2:] = in_covariates / (1 + traces[0, 2:]) - x**k / k
+        in_traces[order] += x ** (order + 1) * h
+        polynomials.add_gradient(self.traces, gamma, in_traces, in_gamma)
+        return value.item(), slope.item() * self.radius, in_gamma
 
+    def _log_det(self, x: Array, gamma: Array) -> tuple[Array, Array]:
+        """The value and the slope in x. Each row of ``x`` has its own row of ``gamma``."""
+        value, slope, traces = self._interpolate(self.remainder, x, gamma)
+        _expand(x, traces, self.traces.order, value, slope)
+        return value, slope
 
-@njit(cache=True)
-def _mix(gamma: Array, terms: Triple, spline: Triple) -> tuple[Array, Array]:
-    """The traces at gamma, and the weight of each curve."""
-    traces, covariates = polynomials.evaluate(*terms, gamma), np.zeros(MAX_ORDER - 1)
-    for k in range(2, MAX_ORDER + 1):
-        covariates[k - 2] = math.log1p(traces[k])
-    return traces, simplex.evaluate(*spline, gamma, covariates)
-
-
-@njit(cache=True, fastmath=True)
-def _curve(mixture: Array, curves: Array) -> Array:
-    coefficients = np.zeros(chebyshev.NODES)
-    for r in range(mixture.size):
-        for k in range(chebyshev.NODES):
-            coefficients[k] += mixture[r] * curves[r, k]
-    return coefficients
-
-
-@njit(cache=True)
-def _expand(x: float, h: float, h_slope: float, traces: Array, order: int) -> tuple[float, float]:
-    """The log-determinant and its derivative in x, by Horner's rule."""
-    value, slope = (1 + traces[order]) * h, (1 + traces[order]) * h_slope
-    for k in range(order, 0, -1):
-        value, slope = value * x - traces[k] / k, slope * x + value
-    return value * x, slope * x + value
+    def _interpolate(self, field: Field, x: Array, gamma: Array) -> tuple[Array, Array, Array]:
+        """A field and its slope in the shape of ``x``, and the traces for each row of ``gamma``."""
+        return _interpolate(x, gamma, (self.low, self.high), self.traces, field.curves, field.spline)
 
 
-@njit(cache=True, fastmath=True)
-def _at(
-    x: float, gamma: Array, low: float, high: float, order: int, terms: Triple, curves: Array, spline: Triple
-) -> tuple[Array, float, float]:
-    """The traces, and the value and slope of a field."""
-    traces, mixture = _mix(gamma, terms, spline)
-    basis, coefficients = chebyshev.basis(x, low, high), _curve(mixture, curves)
-    value = slope = 0.0
-    for k in range(chebyshev.NODES):
-        value += basis[0, k] * coefficients[k]
-        slope += basis[1, k] * coefficients[k]
-    return traces, value, slope
+@kernel
+def _interpolate(
+    x: Array, gamma: Array, interval: tuple[float, float], exact: Traces, curves: Array, spline: Spline
+) -> tuple[Array, Array, Array]:
+    values, slopes, traces = np.zeros(x.shape), np.zeros(x.shape), np.zeros((len(x), MAX_ORDER + 1))
+    covariates, terms = np.zeros(MAX_ORDER - 1), np.zeros(spline.weights.shape[1])
+    work = np.zeros((3, x.shape[1]))
+    for row in range(len(x)):
+        polynomials.add_traces(exact, gamma[row], traces[row])
+        for k in range(2, MAX_ORDER + 1):
+            covariates[k - 2] = math.log1p(traces[row, k])
+        simplex.fill_terms(spline, gamma[row], covariates, terms)
+        coefficients = np.zeros(chebyshev.NODES)
+        for curve in range(len(curves)):
+            weight = 0.0
+            for j in range(terms.size):
+                weight += spline.weights[curve, j] * terms[j]
+            for k in range(chebyshev.NODES):
+                coefficients[k] += weight * curves[curve, k]
+        chebyshev.evaluate(coefficients, x[row], interval, values[row], slopes[row], work)
+    return values, slopes, traces
 
 
-@njit(cache=True)
-def _values(
-    x: Array, gamma: Array, low: float, high: float, order: int, terms: Triple, curves: Array, spline: Triple
-) -> Array:
-    traces, mixture = _mix(gamma, terms, spline)
-    out = chebyshev.evaluate(_curve(mixture, curves), x, low, high)
-    for j in range(x.size):
-        out[j] = _expand(x[j], out[j], 0.0, traces, order)[0]
-    return out
-
-
-@njit(cache=True)
-def _pairs(
-    x: Array, gamma: Array, low: float, high: float, order: int, terms: Triple, curves: Array, spline: Triple
-) -> Array:
-    out = np.zeros(x.size)
-    for j in range(x.size):
-        traces, h, _ = _at(x[j], gamma[j], low, high, order, terms, curves, spline)
-        out[j] = _expand(x[j], h, 0.0, traces, order)[0]
-    return out
+@kernel
+def _expand(x: Array, traces: Array, order: int, values: Array, slopes: Array) -> None:
+    """Overwrite h and its slope by the log-determinant and its slope, by Horner's rule."""
+    for row in range(len(x)):
+        for j in range(x.shape[1]):
+            at, scale = x[row, j], 1 + traces[row, order]
+            value, slope = scale * values[row, j], scale * slopes[row, j]
+            for k in range(order, 0, -1):
+                value, slope = value * at - traces[row, k] / k, slope * at + value
+            values[row, j], slopes[row, j] = value * at, slope * at + value

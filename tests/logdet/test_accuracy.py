@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 from scipy.sparse import csr_array
 from scipy.special import logsumexp, softmax
@@ -79,19 +80,18 @@ def test_gradient_is_that_of_the_value(weights, kind, method, size):
     candidates = Candidates(weights(60, size, kind), method)
     for x, gamma in [(0.0, np.full(size, 1 / size)), (-0.7, np.eye(size)[0]), (0.93, softmax(range(size)))]:
         point = np.append(x * candidates.bounds[1], gamma)
-        steps = np.diag(np.append(1e-5 * candidates.bounds[1], np.full(size, 1e-5)))
+        # A step in rho, and one from each matrix to the next along the simplex.
+        steps = 1e-6 * block_diag(candidates.bounds[1], np.diff(np.eye(size), axis=0))
         up, down = (candidates.log_det_many(p[:, 0], p[:, 1:]) for p in (point + steps, point - steps))
         value, in_rho, in_gamma = candidates.log_det_grad(point[0], gamma)
         assert value == pytest.approx(candidates.log_det(point[0], gamma), abs=1e-10)
-        assert_allclose(
-            np.append(in_rho, in_gamma), (up - down) / (2 * steps.diagonal()), rtol=1e-5, atol=1e-5
-        )
+        assert_allclose(steps @ np.append(in_rho, in_gamma), (up - down) / 2, rtol=1e-5, atol=1e-11)
 
 
 def test_trace_polynomials_of_matrices_that_do_not_commute(weights):
     matrices, gamma = weights(40, 4, "islands"), np.array([0.1, 0.2, 0.3, 0.4])
     w = Candidates(matrices).matrix(gamma).toarray()
-    traces = polynomials.evaluate(*polynomials.exact_traces(matrices, 4)[1:], gamma)
+    traces = polynomials.exact_traces(matrices, 4).at(gamma)
     assert_allclose(traces[2:], [np.trace(np.linalg.matrix_power(w, k)) for k in (2, 3, 4)])
 
 

@@ -1,12 +1,16 @@
 """Ranges, subsets, solves, repeatability and refusals."""
 
 import pickle
+from functools import partial
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
+from pymc_sw.distributions.operators import SparseW
 from pymc_sw.logdet import METHODS, Candidates
 
 ONE = np.ones(1)
@@ -135,6 +139,37 @@ def test_the_callers_matrix_is_left_alone(weights):
     before = w.indices.copy()
     Candidates([w], "lu").prepare()
     assert_array_equal(w.indices, before)
+
+
+ENTRY_POINTS = {
+    "log_det": lambda c, gamma: c.log_det(0.4, gamma),
+    "log_det_many": lambda c, gamma: c.log_det_many(np.full(2, 0.4), np.array([[0.5, 0.5], gamma]))[1],
+    "log_det_grad": lambda c, gamma: c.log_det_grad(0.4, gamma)[0],
+    "exact_log_det": lambda c, gamma: c.exact_log_det(0.4, gamma),
+    "second_estimate": lambda c, gamma: c.second_estimate(0.4, gamma),
+    "multipliers": lambda c, gamma: c.multipliers(0.4, gamma),
+    "solve": lambda c, gamma: c.solve(0.4, gamma, np.ones(c.n)),
+    "matrix": lambda c, gamma: c.matrix(gamma) @ np.ones(c.n),
+}
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_shares_off_the_simplex_are_refused_unless_they_diverged(weights, name):
+    call = partial(ENTRY_POINTS[name], Candidates(weights(12, 2)))
+    for gamma, cause in [([0.8, 0.8], "sum to 1.6"), ([0, 0], "sum to 0"), ([1.2, -0.2], "a negative one")]:
+        with pytest.raises(ValueError, match=f"{cause}.*pm.Dirichlet"):
+            call(gamma)
+    assert_allclose(call(np.float32([0.1, 0.9])), call([0.1, 0.9]), rtol=1e-5)
+    for gamma in ([np.nan, 0.5], [np.inf, -np.inf]):
+        assert not np.isfinite(call(gamma)).any()
+
+
+def test_nuts_stops_at_shares_off_the_simplex(weights):
+    w = SparseW(Candidates(weights(12, 2)))
+    with pm.Model():
+        pm.Potential("log_det", w.symbolic_log_det(pt.constant(0.4), pm.Beta("gamma", 1, 1, shape=2)))
+        with pytest.raises(ValueError, match="must be non-negative and sum to 1"):
+            pm.sample(5, tune=5, chains=1, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"})
 
 
 def test_refusals(weights):
