@@ -1,9 +1,12 @@
-"""W as a function of one tensor: a dense matrix of links, or the shares of some sparse candidates.
+"""W as a function of one tensor ``w``: links, signed spillovers, or the shares of some sparse candidates.
 
-Both operators have the same numeric methods, and the ``symbolic_`` ones wrap those for a PyTensor graph.
-Arrays have the unit on their last axis.
+Every kind answers the same questions, and the ``symbolic_`` methods wrap the answers for a PyTensor graph.
+Below, ``A = I - rho W`` and ``B = inv(A)``. Values have the unit on their last axis. Many draws are served at
+once if ``w`` has leading axes, which broadcast against those of (..., time, unit) values as in ``matmul``.
 """
 
+from collections.abc import Iterable
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -14,39 +17,63 @@ from pymc_sw._guards import one_blas_thread
 from pymc_sw._typing import Array, Tensor
 from pymc_sw.distributions.ops import Numeric, call
 from pymc_sw.logdet import Candidates
+from pymc_sw.logdet.iteration import solve_each
+
+#: Up to this many units, products with a dense copy of a sparse matrix are faster.
+_DENSE_UNITS = 150
 
 
 class Operator:
-    """What the two kinds share."""
+    """The questions."""
 
-    #: The core dimensions of the tensor that W is a function of.
+    #: The core dimensions of ``w``.
     signature: str
     #: Is it known that every row sums to one?
     stochastic = False
+    #: Are the rows of ``w`` divided by their sums to give W?
+    standardize = False
+    broadcasting = ("solve", "multipliers", "lags", "leads")
 
     def matrix(self, w: Array) -> Any:
         raise NotImplementedError
 
-    def solve(self, rho: float, w: Array, values: Array) -> Array:
-        """``inv(A)`` applied along the last axis."""
+    def lag(self, w: Array, values: Array) -> Array:
+        """W applied along the last axis."""
         raise NotImplementedError
 
-    def multipliers(self, rho: float, w: Array) -> Array:
-        """With ``B = inv(A)``: ``tr(B)``, ``tr(BW)``, ``sum(B)`` and ``sum(BW)``, each over n."""
+    def lead(self, w: Array, values: Array, power: int = 1) -> Array:
+        """The transpose of W, with its entries raised to ``power``, applied along the last axis."""
+        raise NotImplementedError
+
+    def diagonal(self, w: Array) -> Array | float:
+        """Each unit's weight on itself, as one period."""
+        return 0.0
+
+    def solve(self, rho: Any, w: Array, values: Array) -> Array:
+        """B applied along the last axis. Draws of ``rho`` have the shape (..., 1, 1)."""
+        raise NotImplementedError
+
+    def multipliers(self, rho: Any, w: Array) -> Array:
+        """``tr(B)``, ``tr(BW)``, ``sum(B)`` and ``sum(BW)``, each over n, along a last axis."""
+        core = w.shape[w.ndim - len(self.signature.split(",")) :]
+        draws = np.broadcast_shapes(np.shape(rho), w.shape[: -len(core)])
+        rho, w = np.broadcast_to(rho, draws), np.broadcast_to(w, draws + core)
+        with one_blas_thread():
+            return np.reshape([self._multipliers(rho[at], w[at]) for at in np.ndindex(draws)], (*draws, 4))
+
+    def _multipliers(self, rho: float, w: Array) -> Array:
         raise NotImplementedError
 
     def symbolic_lag(self, w: Tensor, values: Tensor) -> Tensor:
         raise NotImplementedError
 
     def symbolic_log_det(self, rho: Tensor, w: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def lag(self, w: Array, values: Array) -> Array:
-        """W applied along the last axis."""
-        return (self.matrix(w) @ values.reshape(-1, values.shape[-1]).T).T.reshape(values.shape)
+        return call(self, "log_det", rho, w)
 
     def symbolic_solve(self, rho: Tensor, w: Tensor, values: Tensor) -> Tensor:
-        return call(self, "solve", rho, w, values, shape=values.type.shape)
+        periods = pt.atleast_2d(values)
+        solved = call(self, "solve", pt.atleast_2d(rho), w, periods, shape=periods.type.shape)
+        return solved if values.ndim > 1 else solved.squeeze(0)
 
     def symbolic_multipliers(self, rho: Tensor, w: Tensor) -> Tensor:
         return call(self, "multipliers", rho, w, shape=(4,))
@@ -66,36 +93,50 @@ class DenseW(Operator):
         self._last: tuple[float, Array, float] | None = None
 
     def __repr__(self) -> str:
-        return f"DenseW(standardize={self.standardize})"
+        return f"{type(self).__name__}(standardize={self.standardize})"
 
     def matrix(self, w: Array) -> Array:
         w = np.asarray(w, dtype=np.float64)
-        sums = w.sum(1, keepdims=True)
-        return w / np.where(sums > 0, sums, 1) if self.standardize else w
+        if not self.standardize:
+            return w
+        sums = w.sum(-1, keepdims=True)
+        return w / np.where(sums > 0, sums, 1)
 
-    def solve(self, rho: float, w: Array, values: Array) -> Array:
+    def lag(self, w: Array, values: Array) -> Array:
+        return values @ self.matrix(w).mT
+
+    def lead(self, w: Array, values: Array, power: int = 1) -> Array:
+        return values @ self.matrix(w) ** power
+
+    def diagonal(self, w: Array) -> Array:
+        return np.linalg.diagonal(self.matrix(w))[..., None, :]
+
+    def solve(self, rho: Any, w: Array, values: Array) -> Array:
         with one_blas_thread():
-            solved = np.linalg.solve(_filter(rho, self.matrix(w)), values.reshape(-1, len(w)).T)
-        return solved.T.reshape(values.shape)
+            solved = np.linalg.solve(_filter(rho, self.matrix(w)), np.atleast_2d(values).mT).mT
+        return solved if values.ndim > 1 else solved[0]
 
-    def multipliers(self, rho: float, w: Array) -> Array:
+    def unit_multipliers(self, rho: float, w: Array) -> Array:
+        """(4, unit): the diagonals and the column sums whose means are the ``multipliers`` of one draw."""
         w = self.matrix(w)
-        if rho == 0:
-            return np.array([1, 0, 1, w.sum() / len(w)])
-        with one_blas_thread():
-            transposed = _inverse(_filter(rho, w).T)
-            own, total = np.einsum("ij,ij->", transposed, w) / len(w), transposed.sum(1) @ w.sum(1) / len(w)
+        transposed = _inverse(_filter(rho, w).T) if rho else np.eye(len(w))
+        own, total = np.einsum("ij,ij->j", transposed, w), transposed.sum(1) @ w
         return np.array([1 + rho * own, own, 1 + rho * total, total])  # B = I + rho B W
+
+    def _multipliers(self, rho: float, w: Array) -> Array:
+        return self.unit_multipliers(rho, w).mean(1)
 
     def log_det(self, rho: float, matrix: Array) -> float:
         """Takes W itself. NUTS asks again at every leapfrog step, so the last answer is kept."""
         last = self._last
         if last is None or last[0] != rho or not np.array_equal(last[1], matrix):
-            stable = abs(rho) * (1 if self.standardize else matrix.sum(1).max()) < 1
             with one_blas_thread():
-                value = np.linalg.slogdet(_filter(rho, matrix))[1] if stable else -np.inf
+                value = np.linalg.slogdet(_filter(rho, matrix))[1] if self._admits(rho, matrix) else -np.inf
             last = self._last = (float(rho), matrix.copy(), value)
         return last[2]
+
+    def _admits(self, rho: float, matrix: Array) -> bool:
+        return abs(rho) * (1 if self.standardize else matrix.sum(1).max()) < 1
 
     def log_det_gradient(self, rho: float, matrix: Array) -> tuple[float, Array]:
         if self.log_det(rho, matrix) == -np.inf:
@@ -113,12 +154,22 @@ class DenseW(Operator):
         return pt.dot(values, self._symbolic_matrix(w).T)
 
     def symbolic_log_det(self, rho: Tensor, w: Tensor) -> Tensor:
-        return call(self, "log_det", rho, self._symbolic_matrix(w))
+        return super().symbolic_log_det(rho, self._symbolic_matrix(w))
 
 
-def _filter(rho: float, w: Array) -> Array:
+class SignedW(DenseW):
+    """An unrestricted Lambda, which stands for ``rho W`` as a whole: it goes with a rho of 1."""
+
+    def __init__(self) -> None:
+        super().__init__(standardize=False)
+
+    def _admits(self, rho: float, matrix: Array) -> bool:
+        return True
+
+
+def _filter(rho: Any, w: Array) -> Array:
     a = -rho * w
-    a.flat[:: len(w) + 1] += 1
+    np.einsum("...ii->...i", a)[:] += 1
     return a
 
 
@@ -140,15 +191,40 @@ class SparseW(Operator):
     def __repr__(self) -> str:
         return f"SparseW(n={self.candidates.n}, matrices={len(self.candidates.matrices)})"
 
+    @cached_property
+    def _matrices(self) -> list[Any]:
+        return [m.toarray() if self.candidates.n <= _DENSE_UNITS else m for m in self.candidates.matrices]
+
     def matrix(self, w: Array) -> Any:
         return self.candidates.matrix(w)
 
-    def solve(self, rho: float, w: Array, values: Array) -> Array:
-        return self.candidates.solve(float(rho), w, values.reshape(-1, values.shape[-1]).T).T.reshape(
-            values.shape
-        )
+    def lag(self, w: Array, values: Array) -> Array:
+        return _combine(w, (_times(values, matrix.T) for matrix in self._matrices))
 
-    def multipliers(self, rho: float, w: Array) -> Array:
+    def lead(self, w: Array, values: Array, power: int = 1) -> Array:
+        shares, matrices = w, self._matrices
+        for _ in range(power - 1):  # entry by entry, a power of a sum is a sum of products
+            shares = (shares[..., None] * w[..., None, :]).reshape(*w.shape[:-1], -1)
+            matrices = [a * b for a in matrices for b in self._matrices]
+        return _combine(shares, (_times(values, matrix) for matrix in matrices))
+
+    def solve(self, rho: Any, w: Array, values: Array) -> Array:
+        if np.ndim(rho) <= 2 and w.ndim == 1:  # one draw
+            return self.candidates.solve(np.asarray(rho).item(), w, _rows(values).T).T.reshape(values.shape)
+        periods, n = values.shape[-2:]
+        draws = np.broadcast_shapes(np.shape(rho)[:-2], w.shape[:-1], values.shape[:-2])
+        rho, w = (
+            np.broadcast_to(rho, (*draws, 1, 1)).ravel(),
+            _rows(np.broadcast_to(w, (*draws, w.shape[-1]))),
+        )
+        rhs = np.broadcast_to(values, (*draws, periods, n)).reshape(-1, periods, n)
+        coefficients = np.repeat(rho[:, None] * w, periods, axis=0)
+        solved, converged = solve_each(self.candidates.matrices, coefficients, _rows(rhs))
+        for draw in np.flatnonzero(~converged.reshape(-1, periods).all(1)):
+            solved.reshape(rhs.shape)[draw] = self.solve(rho[draw], w[draw], rhs[draw])
+        return solved.reshape(*draws, periods, n)
+
+    def _multipliers(self, rho: float, w: Array) -> Array:
         if rho == 0 and self.stochastic:
             return np.array([1.0, 0.0, 1.0, 1.0])
         return self.candidates.multipliers(rho, w)
@@ -161,14 +237,11 @@ class SparseW(Operator):
 
     def lags(self, values: Array) -> Array:
         """Every candidate's lag, on a new last axis."""
-        flat = values.reshape(-1, values.shape[-1]).T
-        return np.stack([(matrix @ flat).T.reshape(values.shape) for matrix in self.candidates.matrices], -1)
+        return np.stack([_times(values, matrix.T) for matrix in self._matrices], -1)
 
     def leads(self, lags: Array) -> Array:
         """The transpose of ``lags``."""
-        flat = lags.reshape(-1, *lags.shape[-2:])
-        total: Any = sum(flat[..., i] @ matrix for i, matrix in enumerate(self.candidates.matrices))
-        return total.reshape(lags.shape[:-1])
+        return reduce(np.add, (_times(lags[..., i], matrix) for i, matrix in enumerate(self._matrices)))
 
     def lags_pullback(self, cotangent: Tensor, values: Tensor) -> list[Tensor]:
         return [call(self, "leads", cotangent, shape=values.type.shape)]
@@ -177,8 +250,21 @@ class SparseW(Operator):
         return [call(self, "lags", cotangent, shape=lags.type.shape)]
 
     def symbolic_lag(self, w: Tensor, values: Tensor) -> Tensor:
-        lags = call(self, "lags", values, shape=(*values.type.shape, len(self.candidates.matrices)))
-        return (lags * w).sum(-1)
+        count = len(self.candidates.matrices)
+        terms = call(self, "lags", values, shape=(*values.type.shape, count)) * w
+        return terms.sum(-1) if count > 1 else terms.squeeze(-1)
 
-    def symbolic_log_det(self, rho: Tensor, w: Tensor) -> Tensor:
-        return call(self, "log_det", rho, w)
+
+def _rows(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])
+
+
+def _times(values: Array, matrix: Any) -> Array:
+    """``values @ matrix`` as one product, whatever the leading axes."""
+    return (_rows(values) @ matrix).reshape(values.shape)
+
+
+def _combine(shares: Array, terms: Iterable[Array]) -> Array:
+    """The sum of the terms, each times its entry on the last axis of ``shares``."""
+    by_term = shares if shares.ndim == 1 else np.moveaxis(shares, -1, 0)[..., None, None]
+    return reduce(np.add, map(np.multiply, by_term, terms))

@@ -7,6 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.replace import _vectorize_node
+from pytensor.tensor.blockwise import vectorize_node_fallback
 
 from pymc_sw._compat import PullbackOp, register_python_op
 from pymc_sw._typing import Tensor
@@ -16,7 +18,8 @@ class Numeric(PullbackOp):
     """Calls ``getattr(source, method)``. Unlike ``wrap_py``, equal calls merge and the op pickles.
 
     ``outputs`` gives each result's dtype and shape. The gradient is ``source.<method>_pullback``, a
-    symbolic function of the cotangent and the inputs, if there is one.
+    symbolic function of the cotangent and the inputs, if there is one. The methods that
+    ``source.broadcasting`` names take leading axes of draws, and so are called once for a whole batch.
     """
 
     __props__ = ("source", "method", "outputs")
@@ -46,6 +49,15 @@ class Numeric(PullbackOp):
 
 
 register_python_op(Numeric)
+
+
+@_vectorize_node.register(Numeric)
+def _vectorize(op: Numeric, node: Apply, *inputs: Tensor) -> Apply:
+    if op.method not in getattr(op.source, "broadcasting", ()):
+        return vectorize_node_fallback(op, node, *inputs)
+    added = max(new.ndim - old.ndim for new, old in zip(inputs, node.inputs, strict=True))
+    outputs = tuple((dtype, (None,) * added + shape) for dtype, shape in op.outputs)
+    return Numeric(op.source, op.method, outputs).make_node(*inputs)
 
 
 def call(
