@@ -1,8 +1,9 @@
 """Run the README's example as a user would: outside the checkout, in a new environment, with no extras.
 
-    python .ci/installed.py wheel|git
+    python .ci/installed.py wheel|git|oldest
 
-The git URL installs the last commit, and the wheel is built from the working tree.
+The git URL installs the last commit, and the wheel is built from the working tree. ``oldest`` installs the
+wheel beside the lowest version of each dependency that pyproject.toml allows and that has a wheel.
 """
 
 import argparse
@@ -36,7 +37,11 @@ def check(source, folder):
     python = folder / "venv" / "bin" / "python"
     run(sys.executable, "-m", "venv", "venv")
     target = f"git+{ROOT.as_uri()}"
-    if source == "wheel":
+    if source == "oldest":
+        run(python, "-m", "pip", "install", "--quiet", "uv")
+        lowest = ["--resolution=lowest-direct", "--only-binary=:all:", "-r", ROOT / "pyproject.toml"]
+        run(python, "-m", "uv", "pip", "install", "--quiet", "--python", python, *lowest)
+    if source != "git":
         run(python, "-m", "pip", "wheel", "--quiet", "--no-deps", ROOT)
         (target,) = folder.glob("*.whl")
     run(python, "-m", "pip", "install", "--quiet", target)
@@ -53,6 +58,6 @@ def check(source, folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", choices=["wheel", "git"])
+    parser.add_argument("source", choices=["wheel", "git", "oldest"])
     with tempfile.TemporaryDirectory() as name:
         check(parser.parse_args().source, Path(name).resolve())

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -46,7 +45,11 @@ def set_group(result: Result, name: str, dataset: xr.Dataset) -> None:
 
 def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
     """A result of the type that ``pm.sample`` returns."""
-    return xr.DataTree.from_dict(dict(datasets)) if PYMC6 else az.InferenceData(**datasets)
+    if PYMC6:
+        return xr.DataTree.from_dict(dict(datasets))
+    import arviz as az  # only here: ArviZ 1 takes longer to import than PyMC 6
+
+    return az.InferenceData(**datasets)
 
 
 def repair(model: pm.Model) -> None:

@@ -20,6 +20,7 @@ from scipy.special import betaln, expit, gammaln, logit
 from pymc_sw._compat import build_dist, register_support_point
 from pymc_sw._typing import Array, Tensor
 from pymc_sw.distributions import counts, graphs
+from pymc_sw.distributions.labelled import Axis, aligned, model_axes, order_of, unlabel
 from pymc_sw.distributions.link_rules import LinkRules, check_size, default_expected, link_rules
 from pymc_sw.distributions.ops import call
 from pymc_sw.inputs.messages import show
@@ -75,15 +76,22 @@ class Adjacency(Discrete):
     identified, standardize
         ``identified=True`` rejects graphs for which the diagonal of ``W @ W`` is constant; ``standardize``
         says which W that is.
+    labels
+        The units, unless ``dims`` names them. A labelled ``p`` follows them, or else the likelihood's units.
     """
 
     rv_type = AdjacencyRV
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
-        dims = kwargs.get("dims")
-        if not args and kwargs.get("n") is None and dims and not isinstance(dims, str):
-            labels = pm.modelcontext(None).coords.get(dims[-1])
-            kwargs["n"] = None if labels is None else len(labels)
+        axes = model_axes(kwargs.get("dims"))[-2:]
+        if len(axes) == 2:
+            given = [kwargs.get("labels"), *(axis.labels for axis in axes)]
+            orders = [tuple(labels) for labels in given if labels is not None]
+            if len(set(orders)) > len(set(map(frozenset, orders))):
+                raise ValueError(f"The rows, columns and labels of {name} must list the units in one order.")
+            units = kwargs["labels"] = orders[0] if orders else None
+            for key in kwargs.keys() & {"p", "logit_p"}:
+                kwargs[key] = aligned(key, kwargs[key], [Axis(axis.name, units) for axis in axes])
         if kwargs.get("transform", UNSET) not in (UNSET, None):
             raise ValueError("An Adjacency takes no transform.")
         return super().__new__(cls, name, *args, **kwargs)
@@ -108,6 +116,10 @@ class Adjacency(Discrete):
         if p is not None and logit_p is not None:
             raise ValueError("Give p or logit_p, not both.")
         given = logit_p if p is None else p
+        settled = labels is not None
+        labels = labels if settled else [*unlabel(given)[1], Axis()][0].labels
+        given = aligned("p", given, [Axis(None, labels)] * 2)
+        n = len(labels) if n is None and labels is not None else n
         if n is None:
             shape = given.type.shape if isinstance(given, Variable) else np.shape(given)
             if len(shape) != 2 or shape[0] is None:
@@ -133,7 +145,26 @@ class Adjacency(Discrete):
                 0.0 if given is None else given, p is not None, rules.n, symmetric, labels
             )
             graphs.feasible_graph(log_odds, rules, labels)
-        return build_dist(AdjacencyRV(rules), [log_odds], **kwargs)
+        omega = build_dist(AdjacencyRV(rules), [log_odds], **kwargs)
+        omega.tag.units, omega.tag.settled = labels, settled
+        return omega
+
+
+def put_in_order(omega: Tensor, units: Any) -> Any:
+    """Give an ``Adjacency`` that only its ``p`` labels the order of a likelihood's units. Returns its labels.
+
+    The variable is changed in place, so that its draws are W itself, in the order of y.
+    """
+    own = getattr(omega.tag, "units", None)
+    if (order := order_of("the Adjacency", own, units)) is None:
+        return own
+    declared = getattr(pm.Model.get_context(error_if_none=False), "named_vars", {}).values()
+    if omega.tag.settled or omega in set(ancestors([other for other in declared if other is not omega])):
+        raise ValueError(
+            "The units of the Adjacency are in another order than those of y. Give both the same dims=."
+        )
+    omega.owner.inputs[-1], omega.tag.units = omega.owner.inputs[-1][order][:, order], units
+    return units
 
 
 def constant_log_odds(given: Any, is_p: bool, n: int, symmetric: bool, labels: Sequence[Any] | None) -> Array:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.transforms import _default_transform
-from pytensor.graph.basic import Variable
+from pymc.pytensorf import floatX
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sw._typing import Array, Tensor
@@ -41,11 +41,7 @@ class FourParameterBeta(BoundedContinuous):
         given = (alpha, beta, lower, upper)
         if all(np.isscalar(value) for value in given) and not (alpha > 0 and beta > 0 and lower < upper):
             raise ValueError(f"FourParameterBeta needs alpha > 0, beta > 0 and lower < upper, not {given}.")
-        tensors = [
-            pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
-            for value in given
-        ]
-        return super().dist([pt.cast(value, "float64") for value in tensors], **kwargs)
+        return super().dist([pt.as_tensor(floatX(value)) for value in given], **kwargs)
 
     def support_point(
         rv: Tensor, size: Any, alpha: Tensor, beta: Tensor, lower: Tensor, upper: Tensor

@@ -9,6 +9,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
 from pymc_sw._typing import Tensor
+from pymc_sw.distributions.labelled import aligned, model_axes
 from pymc_sw.inputs.messages import choices
 
 
@@ -46,15 +47,16 @@ def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) ->
         )
     if variable is None:
         raise TypeError(f"The prior for {name} returned None; it must return the variable that it creates.")
-    variable = pt.as_tensor(variable)
-    if name not in model.named_vars:
-        if _is_random(variable) and variable not in model.rvs_to_values:
-            return _register(name, variable, dims, shape)
-        _check_shape(name, _shape(variable), dims, shape)
-        return pm.Deterministic(name, variable.copy(), dims=dims or None)
+    declared = model.name_for(name) in model.named_vars
+    refusal = f"those of {dims}. Declare it with these dims." if declared else None
+    variable = pt.as_tensor(aligned(f"the prior for {name}", variable, model_axes(dims), refusal))
+    if not declared and _is_random(variable) and variable not in model.rvs_to_values:
+        return _register(name, variable, dims, shape)
     _check_shape(name, _shape(variable), dims, shape)
-    if dims and not model.named_vars_to_dims.get(name):
-        model.named_vars_to_dims[name] = dims
+    if not declared:
+        return pm.Deterministic(name, variable.copy(), dims=dims or None)
+    if dims and not model.named_vars_to_dims.get(model.name_for(name)):
+        model.named_vars_to_dims[model.name_for(name)] = dims
     return variable
 
 

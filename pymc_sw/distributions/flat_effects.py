@@ -60,7 +60,9 @@ class FlatEffects:
     @cached_property
     def _time_scores(self) -> Tensor:
         """``L'`` times the time effects' mean."""
-        return self._divide((self.within * (self.precision * self.loading)).sum(-1))
+        scores = ((self.within if self.tied else self.e) * (self.precision * self.loading)).sum(-1)
+        # Unless tied, taking the unit effects out of e only centres the scores.
+        return self._divide(scores - scores.mean(-1, keepdims=True) if self.form.unit_effects else scores)
 
     def log_integral(self) -> Tensor:
         """The errors' log density with the effects integrated out, less constants in T and n alone."""
@@ -86,7 +88,9 @@ class FlatEffects:
         form, given = self.form, self.given
         if self.tied:
             mean = self._average(self.e - time_effects[:, None] * self.loading)
-        else:  # the time effects average to zero, and W is applied to one period instead of all
+        elif form.time_effects:  # they average to zero, and have needed e in full
+            mean = self._average(self.e)
+        else:  # W is applied to one period instead of all
             means = {name: self._average(getattr(given, name)) for name in ("mu", "lagged_mu", "lagged_y")}
             mean = form.residual(self._average(self.y), given._replace(**means), form.operator.symbolic_lag)
         effects = mean + noise / pt.sqrt(self.y.shape[-2] * self.unit_precision)

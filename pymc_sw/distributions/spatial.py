@@ -1,10 +1,9 @@
 """``SpatialLag`` and ``SpatialError``: the likelihood's arguments, checked and brought to one form."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 from weakref import WeakSet
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
@@ -12,8 +11,9 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_sw._compat import build_dist
 from pymc_sw._typing import Array, FixedEffects, Tensor
-from pymc_sw.distributions.adjacency import AdjacencyRV
+from pymc_sw.distributions.adjacency import AdjacencyRV, put_in_order
 from pymc_sw.distributions.known import ConvexW, KnownW, operator_by_label
+from pymc_sw.distributions.labelled import Axis, aligned, model_axes, unlabel
 from pymc_sw.distributions.likelihood import Form, SpatialRV, check_complete, data_of, is_lag
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.inputs.messages import check_option
@@ -23,29 +23,25 @@ from pymc_sw.inputs.panel import FIXED_EFFECTS
 MODELS: WeakSet[pm.Model] = WeakSet()
 
 
+class _Axes(NamedTuple):
+    time: Axis
+    unit: Axis
+
+
 class _Spatial(Distribution):
     error: ClassVar[bool]
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
-        model, observed, dims = pm.modelcontext(None), kwargs.get("observed"), kwargs.get("dims")
+        observed, labels = kwargs.get("observed"), kwargs.get("labels")
+        axes = _axes_of_y(model_axes(kwargs.get("dims")), unlabel(observed)[1], labels)
+        refusal = "its dims or labels. Reorder the data, and the regressors with them."
+        observed = aligned(f"{name}'s observed data", observed, axes, refusal)
         y = data_of(observed) if isinstance(observed, Variable) else observed
         if y is not None:
             check_complete(name, y)
-            kwargs.setdefault("time_lag", _find_lag(kwargs.get("lagged_y"), np.asarray(y)))
-        dims = (dims,) if isinstance(dims, str) else tuple(dims or ())
-        if isinstance(observed, pd.DataFrame | pd.Series):
-            for dim, axis in zip(dims[::-1], observed.axes[::-1], strict=False):
-                declared = list(model.coords.get(dim) or ())
-                if set(declared) == set(axis) and declared != list(axis):
-                    raise ValueError(
-                        f"The labels of {name}'s observed data are in another order than the coords of "
-                        f"{dim!r}. Reorder the data, and the regressors with them."
-                    )
-            kwargs.setdefault("labels", observed.axes[-1])
-        elif dims:
-            kwargs.setdefault("labels", model.coords.get(dims[-1]))
-        variable = super().__new__(cls, name, *args, **kwargs)
-        MODELS.add(model.root)
+            kwargs.setdefault("time_lag", _find_lag(_earlier(kwargs.get("lagged_y"), axes), np.asarray(y)))
+        variable = super().__new__(cls, name, *args, **kwargs | {"observed": observed, "labels": axes})
+        MODELS.add(pm.modelcontext(None).root)
         return variable
 
     @classmethod
@@ -67,8 +63,11 @@ class _Spatial(Distribution):
         **kwargs: Any,
     ) -> Tensor:
         check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
-        operator, w, n = _operator(W, gamma, standardize, labels)
-        rho, sigma = _tensor(rho), _tensor(sigma)
+        axes = labels if isinstance(labels, _Axes) else _Axes(Axis(), Axis(None, labels))
+        operator, w, n, units = _operator(W, gamma, standardize, axes.unit)
+        parts = {"mu": mu, "lagged_mu": lagged_mu, "lagged_y": lagged_y, "absorbed": absorbed, "sigma": sigma}
+        parts = _in_order(parts, axes, units)
+        rho, sigma = _tensor(unlabel(rho)[0]), _tensor(parts.pop("sigma"))
         if cls.error and lagged_y is not None:
             raise ValueError("lagged_y belongs to SpatialLag; SpatialError has no lag of y.")
         shape = kwargs.get("shape")
@@ -88,9 +87,8 @@ class _Spatial(Distribution):
 
         core: tuple[Any, ...] = (n or w.shape[0],)
         if fixed_effects:
-            core = (shape[-2] if shape else pt.as_tensor(mu).shape[-2], *core)
-        given = {"mu": mu, "lagged_mu": lagged_mu, "lagged_y": lagged_y, "absorbed": absorbed}
-        mu, lagged_mu, previous, absorbed = (_spread(name, value, core) for name, value in given.items())
+            core = (shape[-2] if shape else _tensor(parts["mu"]).shape[-2], *core)
+        mu, lagged_mu, previous, absorbed = (_spread(name, value, core) for name, value in parts.items())
         still = isinstance(rho, Constant) and not rho.data
         form = Form(operator, cls.error, lagged_y is None and not still, fixed_effects, time_lag)
         sigma = pt.atleast_Nd(pt.atleast_1d(sigma), n=len(core))
@@ -112,8 +110,7 @@ class SpatialLag(_Spatial):
     ----------
     W
         An ``Adjacency`` or another non-negative tensor, or a ``KnownW``, a ``ConvexW`` or anything that
-        ``KnownW`` takes. Labelled matrices are aligned with the labels of ``observed`` or of ``dims``. For a
-        tensor, the density is zero wherever a row of ``|rho| W`` sums to 1 or more.
+        ``KnownW`` takes. For a tensor, the density is zero wherever a row of ``|rho| W`` sums to 1 or more.
     rho
         A scalar.
     mu, lagged_mu
@@ -132,6 +129,8 @@ class SpatialLag(_Spatial):
         prior. Unit effects cost one period, so the Jacobian is ``|A| ** (T - 1)``.
     absorbed
         Values of those effects for random draws to use. The logp ignores them.
+    labels
+        The units of ``y``, if neither ``observed`` nor ``dims`` names them. Labelled arguments follow them.
     """
 
     error = False
@@ -148,6 +147,36 @@ class SpatialError(_Spatial):
     """
 
     error = True
+
+
+def _axes_of_y(declared: list[Axis], observed: list[Axis], labels: Any) -> _Axes:
+    """The axes of ``dims``, with the data's own labels unless ``dims`` or ``labels`` have the same ones."""
+    named = {axis.name: axis for axis in observed if axis.name is not None}
+    time, unit = [Axis(), Axis(), *(declared or observed)][-2:]
+    axes = []
+    for axis, own in zip((time, unit), [Axis(), Axis(), *observed][-2:], strict=True):
+        own = named.get(axis.name, own)
+        same = own.labels is None or (axis.labels is not None and set(own.labels) == set(axis.labels))
+        axes.append(axis if same else axis._replace(labels=own.labels))
+    return _Axes(axes[0], axes[1] if labels is None else axes[1]._replace(labels=labels))
+
+
+def _in_order(parts: dict[str, Any], axes: _Axes, units: Any) -> dict[str, Any]:
+    """The parts in the order of y. If that has no labels, they must agree with W's ``units`` as they are."""
+    refusal = None
+    if axes.unit.labels is None:
+        found = [units, *(own[-1].labels for value in parts.values() if (own := unlabel(value)[1]))]
+        axes = axes._replace(unit=Axis(axes.unit.name, next((ids for ids in found if ids is not None), None)))
+        refusal = "those of W or of another argument, and y has none to follow. Give y dims= or labels=."
+    parts = parts | {"lagged_y": _earlier(parts["lagged_y"], axes, refusal)}
+    return {name: aligned(name, value, axes, refusal) for name, value in parts.items()}
+
+
+def _earlier(lagged_y: Any, axes: _Axes, refusal: str | None = None) -> Any:
+    """``lagged_y`` in the order of y. It may be labelled by y's periods, or by the earlier ones."""
+    periods = set() if axes.time.labels is None else set(axes.time.labels)
+    own = any(axis.labels is not None and set(axis.labels) == periods for axis in unlabel(lagged_y)[1])
+    return aligned("lagged_y", lagged_y, axes if own else [Axis(axes.time.name), axes.unit], refusal)
 
 
 def _tensor(value: Any) -> Tensor:
@@ -182,31 +211,33 @@ def _spread(name: str, value: Any, core: tuple[Any, ...]) -> Tensor:
     return value + pt.zeros(core)
 
 
-def _operator(W: Any, gamma: Tensor, standardize: bool, labels: Any) -> tuple[Operator, Tensor, int | None]:
-    """The operator, the tensor it takes, and the number of units if that is known."""
+def _operator(W: Any, gamma: Tensor, standardize: bool, unit: Axis) -> tuple[Operator, Tensor, Any, Any]:
+    """The operator, the tensor it takes, and the number and labels of its units where they are known."""
     if isinstance(W, Variable) and not isinstance(W, Constant):
         if W.ndim != 2 or gamma is not None:
             raise ValueError("A tensor W must be an n x n matrix, and takes no gamma.")
         op = W.owner and W.owner.op
-        if isinstance(op, AdjacencyRV) and op.rules.identified and op.rules.standardize != standardize:
-            raise ValueError(
-                "With identified=True, give the Adjacency and the likelihood the same standardize."
-            )
-        return DenseW(bool(standardize)), W, W.type.shape[0]
+        if isinstance(op, AdjacencyRV):
+            if op.rules.identified and op.rules.standardize != standardize:
+                raise ValueError(
+                    "With identified=True, give the Adjacency and the likelihood the same standardize."
+                )
+            return DenseW(bool(standardize)), W, op.rules.n, put_in_order(W, unit.labels)
+        units = [*unlabel(W)[1], Axis()][0].labels if unit.labels is None else unit.labels
+        W = aligned("W", W, [Axis(unit.name, units), Axis(None, units)])
+        return DenseW(bool(standardize)), W, W.type.shape[0], units
+    units = None
     if not isinstance(W, SparseW):
-        kind = (
-            W
-            if isinstance(W, KnownW | ConvexW)
-            else KnownW(W.data if isinstance(W, Constant) else W, standardize)
-        )
-        W = operator_by_label(kind, labels)
+        if not isinstance(W, KnownW | ConvexW):
+            W = KnownW(W.data if isinstance(W, Constant) else W, standardize)
+        units = (W if isinstance(W, KnownW) else next(iter(W.matrices.values()))).w.labels
+        W = operator_by_label(W, unit.labels)
     size = len(W.candidates.matrices)
-    if gamma is None and size > 1:
+    if size == 1:
+        return W, pt.constant(np.ones(1)), W.candidates.n, units
+    if gamma is None:
         raise ValueError(
             f"A ConvexW needs gamma=, the shares of its {size} matrices, such as a pm.Dirichlet."
         )
-    return (
-        W,
-        pt.specify_shape(_tensor(gamma), (size,)) if size > 1 else pt.constant(np.ones(1)),
-        W.candidates.n,
-    )
+    gamma = _tensor(aligned("gamma", gamma, [Axis(None, W.names)]))
+    return W, pt.specify_shape(gamma, (size,)), W.candidates.n, units

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs.labels import match_labels, natural_order, unique_labels
@@ -89,6 +88,8 @@ def _group_values(within: Any, ids: pd.Index, labelled: bool) -> Array:
 
 def _links(points: Array, members: Array, k: int) -> Array:
     """The (row, column) positions of one group's links."""
+    from scipy.spatial import KDTree  # slow to import, and no fit needs it
+
     k = min(k, len(members) - 1)
     found = KDTree(points[members]).query(points[members], k + 1)[1].reshape(len(members), k + 1)
     # Among coincident points a unit need not come first in its own list, or be in it at all.

@@ -71,6 +71,8 @@ def as_weights(w: Any, *, name: str = "W") -> Weights:
 
 def unpack(w: Any, name: str) -> tuple[Any, pd.Index | None]:
     """The square values, dense or sparse as they came, and the ids of both axes. Values are not checked."""
+    if hasattr(w, "coords") and hasattr(w, "to_pandas") and w.ndim == 2:  # xarray
+        w = w.to_pandas()
     if isinstance(w, pd.DataFrame):
         return _unpack_frame(w, name)
     if isinstance(w, Weights):

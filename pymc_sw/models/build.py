@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import floatX
 from scipy import sparse
 
 from pymc_sw._context import attach
@@ -32,9 +33,9 @@ class Family(NamedTuple):
     """The switches that tell the families apart."""
 
     name: str
-    has_rho: bool
-    durbin: bool
-    error: bool
+    has_rho: bool = False
+    durbin: bool = False
+    error: bool = False
 
 
 class Recipe(NamedTuple):
@@ -102,7 +103,7 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
             ones = np.ones(max(len(kind), 1))
             w = variable("gamma", pm.Dirichlet.dist(ones), "matrix") if len(ones) > 1 else pt.constant(ones)
             bounds = operator.candidates.bounds if family.has_rho else (0.0, 1.0)
-        rho = variable("rho", pm.Uniform.dist(*np.array(bounds))) if family.has_rho else pt.constant(0.0)
+        rho = variable("rho", pm.Uniform.dist(*floatX(bounds))) if family.has_rho else pt.constant(0.0)
 
         rows = slice(None) if panel.is_panel else 0  # a cross-section has no time axis
         zeros = pt.constant(np.zeros(y[rows].shape))

@@ -10,7 +10,6 @@ from formulaic.utils.context import capture_context
 from pymc_sw._typing import FixedEffects
 from pymc_sw.distributions import ConvexW, KnownW
 from pymc_sw.inputs import read_panel
-from pymc_sw.models import unrestricted
 from pymc_sw.models.build import Family, build
 from pymc_sw.models.unknown import UnknownW
 from pymc_sw.models.unrestricted_w import UnrestrictedW
@@ -54,9 +53,7 @@ def sar(
         Use ``W y[t - time_lag]`` in place of ``W y[t]``. The first ``time_lag`` periods then serve only as
         initial values, and the effects are the long-run ones.
     """
-    return _model(
-        Family("sar", True, False, False), formula, data, W, unit, time, fixed_effects, priors, None, time_lag
-    )
+    return _model(Family("sar", has_rho=True), **locals())
 
 
 def sdm(
@@ -76,18 +73,7 @@ def sdm(
     ``lagged`` names the regressors that also enter as WX: by default all for which that can be identified,
     and never the intercept. The other parameters are those of ``sar``.
     """
-    return _model(
-        Family("sdm", True, True, False),
-        formula,
-        data,
-        W,
-        unit,
-        time,
-        fixed_effects,
-        priors,
-        lagged,
-        time_lag,
-    )
+    return _model(Family("sdm", has_rho=True, durbin=True), **locals())
 
 
 def sem(
@@ -101,7 +87,7 @@ def sem(
     priors: Priors = None,
 ) -> pm.Model:
     """The spatial error model, ``y = X beta + effects + u`` with ``u = rho W u + e``. See ``sar``."""
-    return _model(Family("sem", True, False, True), formula, data, W, unit, time, fixed_effects, priors)
+    return _model(Family("sem", has_rho=True, error=True), **locals())
 
 
 def sdem(
@@ -116,9 +102,7 @@ def sdem(
     lagged: Iterable[str] | None = None,
 ) -> pm.Model:
     """The spatial Durbin error model: ``sem`` with ``W X theta`` in the mean. See ``sar`` and ``sdm``."""
-    return _model(
-        Family("sdem", True, True, True), formula, data, W, unit, time, fixed_effects, priors, lagged
-    )
+    return _model(Family("sdem", has_rho=True, durbin=True, error=True), **locals())
 
 
 def slx(
@@ -133,9 +117,7 @@ def slx(
     lagged: Iterable[str] | None = None,
 ) -> pm.Model:
     """The model of spatially lagged regressors, ``y = X beta + W X theta + effects + e``. See ``sdm``."""
-    return _model(
-        Family("slx", False, True, False), formula, data, W, unit, time, fixed_effects, priors, lagged
-    )
+    return _model(Family("slx", durbin=True), **locals())
 
 
 def linear(
@@ -148,23 +130,18 @@ def linear(
     priors: Priors = None,
 ) -> pm.Model:
     """The model without W, ``y = X beta + effects + e``, as a baseline. See ``sar``."""
-    return _model(
-        Family("linear", False, False, False), formula, data, None, unit, time, fixed_effects, priors
-    )
+    return _model(Family("linear"), W=None, **locals())
 
 
 def _model(
     family: Family,
-    formula: str,
-    data: pd.DataFrame,
     W: Any,
-    unit: Hashable,
-    time: Hashable,
-    fixed_effects: FixedEffects,
     priors: Priors,
     lagged: Iterable[str] | None = None,
     time_lag: int = 0,
+    **table: Any,
 ) -> pm.Model:
+    """Takes a builder's arguments by name. ``table`` holds those that say how the data are read."""
     if family.name != "linear" and (W is None or isinstance(W, type | Mapping)):
         raise TypeError(
             f"W must be sw.UnknownW(), sw.ConvexW({{...}}), sw.UnrestrictedW() or a weight matrix, not "
@@ -173,22 +150,10 @@ def _model(
     free = isinstance(W, UnrestrictedW)
     if free and (family.name != "sar" or time_lag):
         raise ValueError("UnrestrictedW belongs to sw.sar without time_lag.")
-    panel = read_panel(
-        formula,
-        data,
-        unit=unit,
-        time=time,
-        fixed_effects=fixed_effects,
-        context=capture_context(2),
-        lag=time_lag,
-        pooled=not free,
-    )
+    panel = read_panel(**table, context=capture_context(2), lag=time_lag, pooled=not free)
     if free:
+        from pymc_sw.models import unrestricted  # its first stage is slow to import
+
         return unrestricted.build(panel, W, priors)
-    return build(
-        family,
-        panel,
-        W if W is None or isinstance(W, UnknownW | KnownW | ConvexW) else KnownW(W),
-        lagged,
-        priors,
-    )
+    kind = W if W is None or isinstance(W, UnknownW | KnownW | ConvexW) else KnownW(W)
+    return build(family, panel, kind, lagged, priors)

@@ -14,7 +14,7 @@ from pymc_sw.distributions import Adjacency
 from pymc_sw.distributions.adjacency import constant_log_odds
 from pymc_sw.distributions.declaring import declare
 from pymc_sw.distributions.graphs import feasible_graph
-from pymc_sw.distributions.link_rules import check_expected, check_size, default_expected
+from pymc_sw.distributions.link_rules import check_expected, default_expected
 from pymc_sw.inputs import Panel, align_dense
 from pymc_sw.inputs.messages import show, warn
 
@@ -70,7 +70,6 @@ def declare_links(
 ) -> tuple[Tensor, int]:
     """Add ``omega`` to the current model. Returns it, and the largest sum that a row of W can have."""
     n = len(panel.units)
-    check_size(n)
     if len(panel.times) - panel.lag - (panel.fixed_effects in ("unit", "both")) < 2:
         warn(
             f"Links cannot be learned from one cross-section: {n * (n - 1):,} of them are unknown, so their "
@@ -81,16 +80,9 @@ def declare_links(
     options = {"p": p, "expected_neighbors": kind.expected_neighbors}
     if kind.distance is not None:
         options = {"logit_p": log_odds + _distance_log_odds(kind, panel, priors)}
-    for name in (
-        "neighbor_weights",
-        "min_neighbors",
-        "max_neighbors",
-        "symmetric",
-        "identified",
-        "standardize",
-    ):
-        options[name] = getattr(kind, name)
-    omega = Adjacency("omega", n, dims=("unit", "neighbor"), labels=panel.units, **options)
+    shared = ("neighbor_weights", "min_neighbors", "max_neighbors", "symmetric", "identified", "standardize")
+    options |= {name: getattr(kind, name) for name in shared}
+    omega = Adjacency("omega", n, dims=("unit", "neighbor"), **options)
     rules = omega.owner.op.rules
     if kind.distance is not None:
         feasible_graph(log_odds, rules, panel.units)

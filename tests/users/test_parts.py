@@ -1,15 +1,19 @@
 """What PyMC users do with the public parts gives the density of a fresh model, or a clear refusal."""
 
 import pickle
+import subprocess
+import sys
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import linalg, stats
+import xarray as xr
+from scipy import linalg, special, stats
 
 import pymc_sw as sw
 from pymc_sw._evaluation import Function
@@ -168,3 +172,166 @@ def test_new_data_must_keep_y_and_its_lag_together():
     pm.set_data({"earlier": MU[:-2]}, model)
     exact = stats.norm.logpdf(np.vstack([MU[2:] - RHO * MU[:-2] @ W.T] * 2 + [Y - RHO * LAGGED @ W.T]))
     assert logp(model) == pytest.approx(exact.sum())
+
+
+UNITS, YEARS, MIXED = list("abcd"), list(range(2001, 2001 + T)), list("cadb")
+COORDS = {"time": YEARS, "unit": UNITS, "neighbor": UNITS, "other": MIXED, "year": YEARS[::-1]}
+P = pd.DataFrame(W, UNITS, UNITS)
+
+
+def frame(values):
+    return pd.DataFrame(values, pd.Index(YEARS, name="time"), pd.Index(UNITS, name="unit"))
+
+
+def shuffled(values):
+    return frame(values).loc[YEARS[::-1], MIXED]
+
+
+#: Ways to label a (time, unit) array, none in the order of y.
+LABELLED = {
+    "frame": lambda name, values: shuffled(values),
+    "array": lambda name, values: xr.DataArray(shuffled(values)).T,
+    "data": lambda name, values: pm.Data(name, shuffled(values), dims=("year", "other")),
+    "dims": lambda name, values: pmd.Data(name, frame(values)[MIXED].to_numpy().T, dims=("other", "time")),
+}
+#: Ways to say what the axes of y are.
+OBSERVED = {
+    "frame": lambda: {"observed": frame(Y)},
+    "array": lambda: {"observed": xr.DataArray(frame(Y))},
+    "transposed": lambda: {"observed": xr.DataArray(frame(Y)).T, "dims": ("time", "unit")},
+    "data": lambda: {"observed": pm.Data("given", Y, dims=("time", "unit"))},
+    "pymc.dims": lambda: {"observed": pmd.Data("given", Y, dims=("time", "unit"))},
+    "dims": lambda: {"observed": Y, "dims": ("time", "unit")},
+}
+
+
+@pytest.mark.parametrize("observed", OBSERVED)
+@pytest.mark.parametrize("label", LABELLED)
+def test_arguments_follow_the_labels_of_y(label, observed):
+    parts = {"mu": MU, "lagged_mu": LAGGED, "sigma": SIGMA, "lagged_y": np.roll(Y, 1, 0)}
+    with pm.Model(coords=COORDS) as model:
+        given = {name: LABELLED[label](name, values) for name, values in parts.items()}
+        w = pm.Data("w", P.loc[MIXED], dims=("other", "neighbor")) if label == "data" else P.loc[MIXED, MIXED]
+        y = sw.SpatialLag(
+            "y", xr.DataArray(w) if label == "array" else w, RHO, **given, **OBSERVED[observed]()
+        )
+    exact = stats.norm.logpdf(Y - MU - (LAGGED + RHO * parts["lagged_y"]) @ W.T, scale=SIGMA)
+    assert logp(model) == pytest.approx(exact.sum())
+    assert y.owner.op.form.time_lag == 1
+
+
+def test_vectors_and_shares_follow_their_labels():
+    kind, shares = (
+        sw.ConvexW({"near": P, "far": P.T}, standardize=False),
+        pd.Series({"far": 0.3, "near": 0.7}),
+    )
+    with pm.Model(coords=COORDS) as model:
+        mu, sigma = frame(MU).iloc[0][MIXED], xr.DataArray(shuffled(SIGMA)["a"])
+        earlier = frame(LAGGED)[MIXED].rename(index=lambda year: year - 1)
+        sw.SpatialLag("y", kind, RHO, mu, sigma, gamma=shares, lagged_y=earlier, observed=frame(Y))
+    exact = stats.norm.logpdf(Y - MU[0] - RHO * LAGGED @ (0.7 * W + 0.3 * W.T).T, scale=SIGMA[:, :1])
+    assert logp(model) == pytest.approx(exact.sum())
+
+
+@pytest.mark.parametrize("options", [{"dims": ("unit", "neighbor")}, {"labels": UNITS}, {}])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: {"p": P.loc[MIXED, MIXED[::-1]]},
+        lambda: {"logit_p": xr.DataArray(special.logit(P.loc[MIXED, MIXED]))},
+        lambda: {"p": pm.Data("p", P.loc[MIXED], dims=("other", "neighbor"))},
+    ],
+)
+def test_link_probabilities_follow_the_labels(prior, options):
+    with pm.Model(coords=COORDS) as model:
+        omega = sw.Adjacency("omega", **prior(), **options)
+        y = sw.SpatialLag("y", omega, RHO, observed=frame(Y))
+    graph = np.tri(N, k=-1, dtype=np.int8)
+    (found,) = Function([model.varlogp], model.value_vars)({"omega": graph})
+    assert found == pytest.approx(stats.bernoulli.logpmf(graph, W).sum())
+    assert y.owner.op.inputs(y.owner.inputs[2:]).w is omega
+
+
+def used_before_the_likelihood():
+    omega = sw.Adjacency("omega", p=P.loc[MIXED, MIXED])
+    pm.Potential("first", omega[0].sum())
+    sw.SpatialLag("y", omega, observed=frame(Y))
+
+
+@pytest.mark.parametrize(
+    ("declare", "cause"),
+    [
+        (lambda: sw.SpatialLag("y", P, mu=frame(MU).rename(columns={"a": "z"}), observed=frame(Y)), "in mu"),
+        (
+            lambda: sw.SpatialLag(
+                "y", P, sigma=frame(SIGMA).T.rename_axis(index=None, columns=None), observed=frame(Y)
+            ),
+            "in sigma",
+        ),
+        (lambda: sw.SpatialLag("y", P, mu=shuffled(MU), observed=Y), "y has none to follow"),
+        (lambda: sw.SpatialLag("y", P, observed=shuffled(Y), dims=("time", "unit")), "Reorder the data"),
+        (lambda: sw.SpatialLag("y", P, observed=frame(Y), labels=MIXED), "Reorder the data"),
+        (lambda: sw.SpatialLag("y", sw.Adjacency("o", labels=MIXED), observed=frame(Y)), "same dims="),
+        (used_before_the_likelihood, "same dims="),
+        (lambda: sw.Adjacency("omega", dims=("unit", "other")), "in one order"),
+        (lambda: sw.Adjacency("omega", p=P, labels=list("abcz")), "ids in p differ"),
+    ],
+)
+def test_labels_that_cannot_be_followed_are_refused(declare, cause):
+    with pm.Model(coords=COORDS), pytest.raises(ValueError, match=cause):
+        declare()
+
+
+def test_labelled_priors():
+    def backwards(name, dims):
+        pm.modelcontext(None).add_coord("backwards", ["x", "Intercept"])
+        return pm.Normal(name, [5, 0], dims="backwards")
+
+    fixed = built(priors={"beta": lambda name, dims: pd.Series({"x": 2.0, "Intercept": 1.0})})
+    assert evaluate(fixed["beta"]).tolist() == [1, 2]
+    assert built(priors={"beta": lambda name, dims: pmd.Normal(name, dims=dims)})["beta"].dims == (
+        "regressor",
+    )
+    with pytest.raises(ValueError, match="prior for beta are in another order"):
+        built(priors={"beta": backwards})
+
+
+def test_a_builder_inside_a_named_model():
+    with pm.Model("outer") as outer:
+        built(
+            time_lag=1, fixed_effects="unit", priors={"beta": lambda name, dims: pm.Normal(name, dims=dims)}
+        )
+    point = {"beta": np.ones(1), "sigma2_log__": np.array(0.0), "rho_interval__": np.array(0.3)}
+    alone = logp(built(time_lag=1, fixed_effects="unit"), **point)
+    nested = {value.name: point.get(value.name.rpartition("::")[2]) for value in outer.value_vars}
+    assert logp(outer, **nested) == pytest.approx(alone)
+
+
+@pytest.mark.parametrize("own_prior", [False, True])
+def test_single_precision(own_prior):
+    def density_and_gradient(dtype):
+        with pytensor.config.change_flags(floatX=dtype):
+            priors = {"rho": sw.FourParameterBeta.dist()} if own_prior else None
+            model = built(sw.sdm, time_lag=1, fixed_effects="both", priors=priors)
+            function = model.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")  # as NUTS does
+            function.set_extra_values({})
+            return function(np.linspace(0.1, 0.5, 4 + N + T - 1, dtype=dtype))
+
+    for single, double in zip(density_and_gradient("float32"), density_and_gradient("float64"), strict=True):
+        np.testing.assert_allclose(single, double, rtol=1e-4)
+
+
+def test_a_bare_import_loads_nothing_heavy_and_unpickled_models_find_the_steps():
+    script = """
+import pickle, sys
+import pymc_sw
+
+assert not sys.modules.keys() & {"arviz", "formulaic", "matplotlib", "numba", "pandas", "pymc", "scipy"}
+model = pickle.load(sys.stdin.buffer)
+import pymc as pm
+
+assert "ConjugateGibbs" in [step.__name__ for step in pm.step_methods.STEP_METHODS]
+"""
+    with pm.Model() as model:
+        sw.SpatialLag("y", W, pm.Uniform("rho"), observed=Y)
+    subprocess.run([sys.executable, "-c", script], input=cloudpickle.dumps(model), check=True)
