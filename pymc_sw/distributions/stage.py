@@ -1,21 +1,21 @@
-"""A stage as a PyMC model, and the way back from that model to its arrays."""
+"""Either stage of an unrestricted W as a PyMC model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sw._context import attach, facts
+from pymc_sw._compat import build_dist
+from pymc_sw._context import attach
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.distributions.declaring import check_priors, declare
+from pymc_sw.distributions.stage_likelihood import DATA, StageRV, fingerprint, unchanged
 from pymc_sw.kernels.shrinkage.priors import Horseshoe, Shrinkage, row_size
 from pymc_sw.kernels.shrinkage.stage import WIDE, Stage, non_centered, regression_mean
 from pymc_sw.kernels.shrinkage.wishart import pair_scale
-
-DATA = ("response", "shared", "x")
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,31 @@ class Layout:
     #: For a joint first stage, the sd (n,) by which the errors are scaled.
     error_sd: Array | None = None
 
-    def outputs(self, stage: Stage, free: Mapping[str, Tensor], data: Mapping[str, Tensor], xp: Any) -> dict:
-        """The named results with their dims. ``xp`` is NumPy for draws, and PyTensor for variables."""
-        links, slopes, constant = stage.coefficients(free, data["shared"], data["x"])
-        found = {self.links: (links, (*self.rows, self.column))}
-        beta = slopes
-        if self.unit_effects:
-            found["unit_effect"] = constant, self.rows
-        elif stage.intercept:
-            beta = xp.concatenate([constant[..., None], slopes], axis=-1)
-        found["beta"] = beta, (*self.rows, "regressor")
+    def outputs(
+        self, stage: Stage, free: Mapping[str, Tensor], data: Mapping[str, Tensor], xp: Any, named: Callable
+    ) -> Tensor:
+        """Pass each result through ``named(name, value, dims)``, and return the response's mean.
+
+        Each result builds on the named ones before it, so that ``pm.do`` on one reaches the likelihood.
+        ``xp`` is NumPy for draws, and PyTensor for variables.
+        """
+        shared, x, beta_dims = data["shared"], data["x"], (*self.rows, "regressor")
+        links, slopes = stage.coefficients(free)
+        links = named(self.links, links, (*self.rows, self.column))
+        if stage.intercept and not self.unit_effects:
+            constant = stage.constant(free, links, slopes, shared, x)
+            beta = named("beta", xp.concatenate([constant[..., None], slopes], axis=-1), beta_dims)
+            constant, slopes = beta[..., 0], beta[..., 1:]
+        else:
+            slopes = named("beta", slopes, beta_dims)
+            constant = stage.constant(free, links, slopes, shared, x)
+            if self.unit_effects:
+                constant = named("unit_effect", constant, self.rows)
+        mean = None
+        if self.links == "Pi" or xp is pt:  # Draws of the second stage's mean are large, and not kept.
+            mean = regression_mean(links, slopes, constant, shared, x)
         if self.links == "Pi":
-            found["fitted"] = regression_mean(links, slopes, constant, data["shared"], data["x"]), self.cells
+            mean = named("fitted", mean, self.cells)
         if self.error_sd is not None:
             n = len(self.error_sd)
             pairs = non_centered(free, "precision_") * pair_scale(n)
@@ -48,8 +61,13 @@ class Layout:
             position[np.triu_indices(n, 1)] = n + np.arange(n * (n - 1) // 2)
             entries = xp.concatenate([free["precision_diagonal"], pairs], axis=-1)
             omega = entries[..., np.maximum(position, position.T)] / np.outer(self.error_sd, self.error_sd)
-            found["error_precision"] = omega, (*self.rows, "other")
-        return found
+            named("error_precision", omega, (*self.rows, "other"))
+        return mean
+
+    @property
+    def fixed_data(self) -> tuple[str, ...]:
+        """What cannot change. Nothing else follows from a single equation's fitted values, ``shared``."""
+        return ("response", "x") if self.links == "Lambda" and len(self.rows) == 1 else DATA
 
     @property
     def cells(self) -> tuple[str, ...]:
@@ -57,8 +75,10 @@ class Layout:
         return (*self.rows[:-1], "time", self.rows[-1])
 
 
-def declare_stage(stage: Stage, layout: Layout, coords: Mapping[str, Any], priors: Any) -> pm.Model:
-    """The model of a stage. ``priors`` replaces defaults by name."""
+def declare_stage(
+    stage: Stage, layout: Layout, coords: Mapping[str, Any], priors: Any, **facts: Any
+) -> pm.Model:
+    """The model of a stage. ``priors`` replaces defaults by name, and ``facts`` stay with every copy."""
     joint = layout.error_sd is not None
     names = [layout.links, "beta", *["sigma2"] * (not joint), *["unit_effect"] * layout.unit_effects]
     priors = check_priors(priors, names)
@@ -77,20 +97,22 @@ def declare_stage(stage: Stage, layout: Layout, coords: Mapping[str, Any], prior
             declare("sigma2", priors["sigma2"], layout.rows)
         else:
             pm.InverseGamma("sigma2", 1, stage.noise_rate, dims=layout.rows)
-        for name, (value, value_dims) in layout.outputs(stage, free, data, pt).items():
-            if name not in model.named_vars:
-                pm.Deterministic(name, value, dims=value_dims)
-        links, slopes, constant = stage.coefficients(free, data["shared"], data["x"])
-        mu = regression_mean(links, slopes, constant, data["shared"], data["x"])
-        if joint:
-            pm.MvNormal("y", mu, tau=model["error_precision"], observed=data["response"], dims=layout.cells)
-        else:
-            sigma = pt.sqrt(model["sigma2"])[..., None, :]
-            pm.Normal("y", mu, sigma, observed=data["response"], dims=layout.cells)
-    attach(model, stage=stage, layout=layout, declared=tuple(model.basic_RVs), swapped=tuple(priors))
+        checked = data | {name: unchanged(name, data[name], stage) for name in layout.fixed_data}
+        mean = layout.outputs(stage, free, checked, pt, _deterministic)
+        op = StageRV(signature="(n),(n,n)->(n)" if joint else "(),()->()", dtype=data["response"].dtype)
+        spread = model["error_precision"] if joint else pt.sqrt(model["sigma2"])[..., None, :]
+        model.register_rv(build_dist(op, [mean, spread]), "y", observed=data["response"], dims=layout.cells)
+    op.facts = facts | {"stage": stage, "layout": layout, "swapped": tuple(priors)}
+    op.facts |= {"declared": [rv.name for rv in model.basic_RVs], "fingerprint": fingerprint(model)}
     if priors or joint:  # No Gibbs step applies, and shrinkage priors need small steps of NUTS.
-        attach(model, sample_kwargs={"target_accept": 0.95})
+        op.facts["sample_kwargs"] = {"target_accept": 0.95}
+    attach(model, **op.facts)
     return model
+
+
+def _deterministic(name: str, value: Tensor, dims: tuple[str, ...]) -> Tensor:
+    """A variable with the user's prior has its name already."""
+    return value if name in pm.modelcontext(None).named_vars else pm.Deterministic(name, value, dims=dims)
 
 
 def _shrinkage(prior: Shrinkage, mask: Array, dims: tuple[str, ...], prefix: str = "") -> dict[str, Tensor]:
@@ -144,28 +166,6 @@ def _precision(stage: Stage, error_sd: Array, rows: tuple[str, ...], model: pm.M
     model.add_coords({"pair": np.arange(pairs), "other": model.coords[rows[0]]})
     diagonal = pm.Exponential("precision_diagonal", stage.noise_rate / error_sd**2, dims=rows)
     return {diagonal.name: diagonal} | _shrinkage(stage.prior, np.ones(pairs, bool), ("pair",), "precision_")
-
-
-def why_not_conjugate(model: pm.Model) -> str | None:
-    """Why the closed-form updates would be wrong for this model, or None if it is still as declared."""
-    known = facts(model)
-    if "stage" not in known:
-        return "this model is not one that a builder returned for W=sw.UnrestrictedW(...)"
-    if known["swapped"]:
-        return f"this model has its own prior on {' and '.join(known['swapped'])}"
-    if added := [v.name for v in (*model.basic_RVs, *model.potentials) if v not in known["declared"]]:
-        return f"this model has gained {', '.join(map(repr, added))}"
-    return None
-
-
-def declared_stage(model: pm.Model) -> Stage:
-    """The stage with the data that the model holds now."""
-    stage = facts(model)["stage"]
-    data = {name: model[name].get_value() for name in DATA}
-    for name, values in data.items():
-        if not np.isfinite(values).all():
-            raise ValueError(f"The model's data {name!r} hold values that are not finite.")
-    return replace(stage, **data)
 
 
 def value_names(model: pm.Model) -> dict[str, str]:

@@ -85,13 +85,11 @@ class Candidates:
         """log|I - rho W(gamma)| in the shape of ``rho``, and -inf where rho is not admitted."""
         rho, gamma = np.asarray(rho, dtype=float), self._shares(gamma)
         grid = rho.ravel()
-        if _diverged(gamma):
-            out = np.full(grid.size, -np.inf)
-        elif grid.size and abs(grid).max() < self.bounds[1]:
+        if grid.size and abs(grid).max() < self.bounds[1] and not _diverged(gamma):
             out = self._main.values(grid, gamma)
         else:
             grid, out = self._off_the_end(grid), np.full(grid.size, -np.inf)
-            for evaluator, chosen in self._partition(grid):
+            for evaluator, chosen in [] if _diverged(gamma) else self._partition(grid):
                 out[chosen] = evaluator.values(grid[chosen], gamma)
         return out.reshape(rho.shape) if rho.ndim else float(out[0])
 
@@ -110,19 +108,16 @@ class Candidates:
         Only the derivatives along the simplex have a meaning that is the same for every method.
         """
         rho, gamma = float(rho if rho > self.bounds[0] else self._off_the_end(rho)), self._shares(gamma)
-        evaluator = self._main if abs(rho) < self.bounds[1] else self._outside(rho)
-        if evaluator is None or _diverged(gamma):
-            return -np.inf, 0.0, np.zeros(gamma.size)
-        return evaluator.gradient(rho, gamma)
+        evaluator = self._covering(rho, gamma, self._main)
+        return evaluator.gradient(rho, gamma) if evaluator else (-np.inf, 0.0, np.zeros(gamma.size))
 
     def multipliers(self, rho: float, gamma: Array) -> Array:
         """tr(B)/n, tr(BW)/n, 1'B1/n and 1'BW1/n, or NaN where rho is not admitted."""
         rho, gamma = float(rho), self._shares(gamma)
         used = int(np.count_nonzero(gamma))
-        if 0 < used < gamma.size and not self._lends_tables(used):  # a draw from an average of models
+        if used < gamma.size and not self._lends_tables(used):  # a draw from an average of models
             return self.subset(np.flatnonzero(gamma)).multipliers(rho, gamma[gamma != 0])
-        evaluator = self._accurate if abs(rho) < self.bounds[1] else self._outside(rho)
-        if evaluator is None or _diverged(gamma):
+        if (evaluator := self._covering(rho, gamma, self._accurate)) is None:
             return np.full(4, np.nan)
         # d/drho log|I - rho W| = -tr(BW), and B = I + rho BW.
         own = -evaluator.slope(rho, gamma) / self.n
@@ -221,7 +216,12 @@ class Candidates:
             parts.append((self._extension, below))
         return parts
 
-    def _outside(self, rho: float) -> Evaluator | None:
+    def _covering(self, rho: float, gamma: Array, usual: Evaluator) -> Evaluator | None:
+        """The evaluator for one point, if that is admitted."""
+        if _diverged(gamma):
+            return None
+        if abs(rho) < self.bounds[1]:
+            return usual
         return self._extension if rho < 0 and self._lowest < rho else None
 
     @cached_property

@@ -19,21 +19,19 @@ class Eigen:
         self.eigenvalues = np.linalg.eigvals(w.toarray()).astype(complex)
 
     def values(self, rho: Array, gamma: Array) -> Array:
-        return _log_product(rho * gamma[0], self.eigenvalues)
+        return _log_product(np.array(rho), self.eigenvalues)
 
-    def pairs(self, rho: Array, gamma: Array) -> Array:
-        return _log_product(rho * gamma[:, 0], self.eigenvalues)
+    pairs = values
 
     def gradient(self, rho: float, gamma: Array) -> tuple[float, float, Array]:
-        slope = self.slope(rho * gamma[0], np.ones(1))
-        return float(self.values(np.array([rho]), gamma)[0]), gamma[0] * slope, np.array([rho * slope])
+        slope = self.slope(rho, gamma)
+        return self.values(np.array([rho]), gamma).item(), slope, np.array([rho * slope])
 
     def slope(self, rho: float, gamma: Array) -> float:
-        scaled = gamma[0] * self.eigenvalues
-        return -float((scaled / (1 - rho * scaled)).sum().real)
+        return -float((self.eigenvalues / (1 - rho * self.eigenvalues)).sum().real)
 
     def total(self, rho: float, gamma: Array) -> float:
-        return gamma[0] * _triangular_form(rho * gamma[0], *self._schur)
+        return _triangular_form(rho, *self._schur)
 
     @cached_property
     def _schur(self) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pymc_sw._jit import kernel, leaf
+from pymc_sw._jit import kernel
 from pymc_sw._typing import Array
 
 MAX_ORDER = 4
@@ -31,8 +31,8 @@ class Traces(NamedTuple):
 
     def at(self, gamma: Array) -> Array:
         """tr(W^k) for k from 0 to ``MAX_ORDER``, with zeros where it is not known."""
-        products = self.coefficients * np.append(gamma, 1.0)[self.words].prod(axis=1)
-        return np.bincount(self.degrees, products, MAX_ORDER + 1)
+        add_traces(self, gamma, traces := np.zeros(MAX_ORDER + 1))
+        return traces
 
 
 class _Links(NamedTuple):
@@ -121,9 +121,9 @@ def _close_loops(forward: _Links, backward: _Links, position: Array, loops: Arra
                 reached[row, s] = 0.0
 
 
-@leaf
+@kernel
 def add_traces(traces: Traces, gamma: Array, out: Array) -> None:
-    """``out += traces.at(gamma)``, for kernels."""
+    """Add tr(W^k) to ``out[k]``."""
     for term in range(traces.degrees.size):
         product = traces.coefficients[term]
         for place in range(traces.degrees[term]):

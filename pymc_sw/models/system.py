@@ -8,7 +8,6 @@ import pandas as pd
 import pymc as pm
 from formulaic.utils.context import capture_context
 
-from pymc_sw._context import attach
 from pymc_sw._typing import Array, FixedEffects
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import check_count, listing
@@ -83,9 +82,7 @@ def sar_system(
         unit_effects=bool(fixed_effects),
         is_system=True,
     )
-    model = second_stage(structure, W, priors)
-    attach(model, finish=add_stability)
-    return model
+    return second_stage(structure, W, priors, finish=add_stability)
 
 
 def _responses(panels: Sequence[Panel]) -> list[str]:

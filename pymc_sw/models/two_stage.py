@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sw._compat import groups
-from pymc_sw._context import attach, facts
 from pymc_sw._typing import Array, Result
 from pymc_sw.custom_steps.shrinkage_gibbs import best_steps
 from pymc_sw.distributions.stage import Layout, declare_stage
+from pymc_sw.distributions.stage_likelihood import declared_stage, stage_facts
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import warn
 from pymc_sw.kernels.shrinkage.cavi import fit_equations
@@ -46,7 +47,7 @@ class Structure:
         return {"time": self.times, "effect": list(regressors), "regressor": [*constant, *regressors]}
 
 
-def second_stage(structure: Structure, W: UnrestrictedW, priors: Any) -> pm.Model:
+def second_stage(structure: Structure, W: UnrestrictedW, priors: Any, **facts: Any) -> pm.Model:
     """Run the first stage, and declare the second on its fitted values."""
     s = structure
     for name, y, used in zip(s.responses, s.y, s.used, strict=True):
@@ -78,9 +79,11 @@ def second_stage(structure: Structure, W: UnrestrictedW, priors: Any) -> pm.Mode
     if s.is_system:
         labels["equation"] = list(s.responses)
     rows = ("equation", "unit") if s.is_system else ("unit",)
-    model = declare_stage(stage, Layout("Lambda", rows, "neighbor", s.unit_effects), labels, priors)
-    attach(model, first_stage=(first, layout, coords), steps=best_steps)
-    return model
+    facts |= {
+        "first_stage": partial(declare_stage, first, layout, coords, steps=best_steps),
+        "steps": best_steps,
+    }
+    return declare_stage(stage, Layout("Lambda", rows, "neighbor", s.unit_effects), labels, priors, **facts)
 
 
 def first_stage_model(model: pm.Model, priors: Mapping[str, Any] | None = None) -> pm.Model:
@@ -92,12 +95,10 @@ def first_stage_model(model: pm.Model, priors: Mapping[str, Any] | None = None) 
     ``Pi`` is the response to one standard deviation of each instrument, and ``fitted`` is what the second
     stage uses. The joint first stage has ``error_precision`` in place of ``sigma2``.
     """
-    if "first_stage" not in facts(model):
+    if "first_stage" not in stage_facts(model):
         raise ValueError("Only a model that was built with W=sw.UnrestrictedW(...) has a first stage.")
-    stage, layout, coords = facts(model)["first_stage"]
-    first = declare_stage(stage, layout, coords, priors)
-    attach(first, steps=best_steps)
-    return first
+    declared_stage(model)  # refuses changed data
+    return stage_facts(model)["first_stage"](priors)
 
 
 def _first_stage(s: Structure, W: UnrestrictedW) -> tuple[Stage, Layout, dict[str, Any]]:

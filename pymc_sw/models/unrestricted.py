@@ -5,7 +5,6 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_sw._context import attach
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.panel import Panel
 from pymc_sw.models.two_stage import Structure, second_stage
@@ -45,6 +44,4 @@ def build(panel: Panel, W: UnrestrictedW, priors: Mapping[str, Any] | None = Non
         unit_effects=bool(panel.fixed_effects),
         is_system=False,
     )
-    model = second_stage(structure, W, priors)
-    attach(model, panel=panel, finish=add_effects)
-    return model
+    return second_stage(structure, W, priors, panel=panel, finish=add_effects)

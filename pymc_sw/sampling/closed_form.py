@@ -5,7 +5,7 @@ import pymc as pm
 
 from pymc_sw._context import facts
 from pymc_sw._typing import Array, Point
-from pymc_sw.distributions.stage import DATA, declared_stage, why_not_conjugate
+from pymc_sw.distributions.stage_likelihood import DATA, declared_stage, why_not_conjugate
 from pymc_sw.kernels.shrinkage.ascent import Report
 from pymc_sw.kernels.shrinkage.cavi import fit_equations
 from pymc_sw.kernels.shrinkage.joint import fit_jointly
@@ -30,7 +30,8 @@ def closed_form(
         fits = [joint.coefficients]
         point = variational_draws(rng, stage, fits, draws) | precision_draws(rng, stage.prior, joint, draws)
         del point["sigma2"]
-    outputs = layout.outputs(stage, point, {name: getattr(stage, name) for name in DATA}, np)
+    data = {name: getattr(stage, name) for name in DATA}
+    layout.outputs(stage, point, data, np, lambda name, value, dims: point.setdefault(name, value))
     sweeps = max(len(fit.elbo) for fit in fits)
     elbo = np.sum([np.pad(fit.elbo, (0, sweeps - len(fit.elbo)), mode="edge") for fit in fits], axis=0)
-    return point | {name: value for name, (value, _) in outputs.items()}, elbo, all(f.converged for f in fits)
+    return point, elbo, all(fit.converged for fit in fits)

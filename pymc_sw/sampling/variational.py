@@ -10,11 +10,11 @@ from rich.progress import Progress, TextColumn
 
 from pymc_sw._axes import axes_of
 from pymc_sw._compat import from_groups, groups, set_group
-from pymc_sw._context import facts
 from pymc_sw._memory import bytes_of, memory_limit
 from pymc_sw._typing import Point, Result, Seed
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_model
+from pymc_sw.distributions.stage_likelihood import stage_facts
 from pymc_sw.inputs.messages import check_count, check_option, listing, warn
 from pymc_sw.results.finish import finish
 from pymc_sw.sampling.advi import run_advi
@@ -76,7 +76,7 @@ def fit(
         posterior = groups(result)["posterior"]
         extra = pm.compute_deterministics(posterior, var_names=added, model=model, progressbar=False)
         set_group(result, "posterior", posterior.assign(extra))
-    if "stage" not in facts(model):
+    if "stage" not in stage_facts(model):
         complete(result, model)
     finish(result, model)
     return result

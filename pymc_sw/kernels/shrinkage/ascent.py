@@ -34,7 +34,6 @@ def ascend(
     carried: list[Array],
     *,
     tolerance: float = TOLERANCE,
-    max_sweeps: int | None = None,
     report: Report | None = None,
 ) -> Ascent:
     """Maximise one bound for each row of ``state``, dropping rows as they settle.
@@ -45,7 +44,7 @@ def ascend(
     active = np.arange(len(state))
     state, carried, bound = sweep(active, state, carried)
     previous, run, trace = state.copy(), np.zeros(len(state)), [bound.sum()]
-    for _ in range(max_sweeps or MAX_SWEEPS):
+    for _ in range(MAX_SWEEPS):
         plain = run[active] == 0
         momentum = (run / (run + 3))[active, None]
         start = state[active] * np.clip((state[active] / previous[active]) ** momentum, 0.125, 8)

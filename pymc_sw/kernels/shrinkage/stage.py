@@ -84,8 +84,8 @@ class Stage:
         """Put one array for each equation back on the axis of equations, if there is one."""
         return np.stack(parts, axis) if self.response.ndim == 3 else parts[0]
 
-    def coefficients(self, free: Mapping[str, Tensor], shared: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        """The links, slopes and constants, from the model's free variables or from draws of them.
+    def coefficients(self, free: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The links and slopes, from the model's free variables or from draws of them.
 
         ``free`` holds "links" or "constant" when the user gave those a prior of their own.
         """
@@ -94,15 +94,18 @@ class Stage:
             shrunken = free["links"] * (self.link_scale > 0)
         else:
             shrunken = non_centered(free) * self.shrunk_scale
-        links = shrunken[..., :m] if self.shrink_slopes else shrunken
         if self.shrink_slopes:
-            slopes = shrunken[..., m:]
-        else:
-            slopes = (free["slope"][..., None, :] if self.pooled else free["slope"]) * self.used
+            return shrunken[..., :m], shrunken[..., m:]
+        return shrunken, (free["slope"][..., None, :] if self.pooled else free["slope"]) * self.used
+
+    def constant(
+        self, free: Mapping[str, Tensor], links: Tensor, slopes: Tensor, shared: Tensor, x: Tensor
+    ) -> Tensor:
+        """Each unit's intercept: its level, less the other terms at their means."""
         if "level" not in free:
-            return links, slopes, free.get("constant", np.zeros(self.level_mean.shape))
+            return free.get("constant", np.zeros(self.level_mean.shape))
         at_means = (links * shared.mean(axis=-2)[..., None, :]).sum(axis=-1)
-        return links, slopes, free["level"] - at_means - (slopes * x.mean(axis=-3)).sum(axis=-1)
+        return free["level"] - at_means - (slopes * x.mean(axis=-3)).sum(axis=-1)
 
 
 def non_centered(free: Mapping[str, Tensor], prefix: str = "") -> Tensor:
