@@ -1,8 +1,9 @@
 """Summaries, simulation designs and scores for models with an unrestricted weight matrix."""
 
-from pymc_sw.results.lambdas import effect_matrix, group_weights, row_sums
+from pymc_sw.predictive.scores import matrix_scores, predictive_scores
+from pymc_sw.results.effects import effect_matrix
+from pymc_sw.results.lambdas import group_weights, row_sums
 from pymc_sw.results.responses import impulse_responses, spillovers
-from pymc_sw.results.scores import matrix_scores, predictive_scores
 from pymc_sw.sampling.precision import sparse_precision
 from pymc_sw.simulation.designs import ring_design, signed_design, system_design
 

@@ -5,8 +5,8 @@ Below, ``A = I - rho W`` and ``B = inv(A)``. Values have the unit on their last 
 once if ``w`` has leading axes, which broadcast against those of (..., time, unit) values as in ``matmul``.
 """
 
-from collections.abc import Iterable
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,10 @@ class Operator:
     def solve(self, rho: Any, w: Array, values: Array) -> Array:
         """B applied along the last axis. Draws of ``rho`` have the shape (..., 1, 1)."""
         raise NotImplementedError
+
+    def solver(self, rho: Any, w: Array) -> Callable[[Array], Array]:
+        """``solve`` for repeated use."""
+        return partial(self.solve, rho, w)
 
     def multipliers(self, rho: Any, w: Array) -> Array:
         """``tr(B)``, ``tr(BW)``, ``sum(B)`` and ``sum(BW)``, each over n, along a last axis."""
@@ -115,6 +119,10 @@ class DenseW(Operator):
         with one_blas_thread():
             solved = np.linalg.solve(_filter(rho, self.matrix(w)), np.atleast_2d(values).mT).mT
         return solved if values.ndim > 1 else solved[0]
+
+    def solver(self, rho: Any, w: Array) -> Callable[[Array], Array]:
+        transposed = self.solve(rho, w, np.eye(w.shape[-1]))
+        return lambda values: values @ transposed
 
     def unit_multipliers(self, rho: float, w: Array) -> Array:
         """(4, unit): the diagonals and the column sums whose means are the ``multipliers`` of one draw."""

@@ -5,6 +5,7 @@ import pytensor.tensor as pt
 
 from pymc_sw._typing import Tensor
 from pymc_sw.distributions.likelihood import Form, Inputs
+from pymc_sw.results.feedback import average_effects
 
 
 def declare_effects(form: Form | None, given: Inputs, beta: Tensor, theta: Tensor) -> None:
@@ -12,11 +13,10 @@ def declare_effects(form: Form | None, given: Inputs, beta: Tensor, theta: Tenso
 
     ``beta`` and ``theta`` have one entry for each effect, and ``theta`` is None without lagged regressors.
     """
-    direct = total = beta
+    multipliers: Tensor = (1, 0, 1, 0)
     if form is not None and not (form.error and theta is None):
-        factors = form.operator.symbolic_multipliers(pt.constant(0.0) if form.error else given.rho, given.w)
-        direct, total = beta * factors[0], beta * factors[2]
-        if theta is not None:
-            direct, total = direct + theta * factors[1], total + theta * factors[3]
-    for name, value in (("direct", direct), ("indirect", total - direct), ("total", total)):
-        pm.Deterministic(name, value.copy(), dims="effect")
+        multipliers = form.operator.symbolic_multipliers(
+            pt.constant(0.0) if form.error else given.rho, given.w
+        )
+    for name, value in average_effects(multipliers, beta, 0 if theta is None else theta).items():
+        pm.Deterministic(name, value, dims="effect")

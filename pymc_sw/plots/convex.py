@@ -3,12 +3,13 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import check_count
 from pymc_sw.plots.axes import as_typed, axes
 from pymc_sw.results.average import GROUP, ModelAverage
-from pymc_sw.results.effects import summarize
 from pymc_sw.results.finish import open_groups
+from pymc_sw.results.summary import summary_table
 
 _LONGEST_LABEL = 45
 
@@ -26,10 +27,10 @@ def plot_gamma(idata: Result | ModelAverage, prob: float = 0.95, *, ax: Axes | N
     if "gamma" not in found["posterior"] or found["posterior"]["gamma"].ndim != 3:
         raise ValueError("This result has no vector of shares named 'gamma'. Fit a model with a ConvexW.")
     gamma = found["posterior"]["gamma"].transpose("chain", "draw", ...)
-    table = summarize(gamma, prob)
+    table = summary_table(flat_draws(gamma), {"matrix": gamma[gamma.dims[2]]}, prob)
     rows = np.arange(len(table))
     ax = axes(ax, 6.5, 1.2 + min(0.55 * len(rows), 0.22 * len(rows) + 3))
-    for row, draws in zip(rows, gamma.to_numpy().reshape(-1, len(rows)).T, strict=True):
+    for row, draws in zip(rows, flat_draws(gamma).T, strict=True):
         present = draws[draws > 0]
         if present.size and np.ptp(present) > 0:
             counts, edges = np.histogram(present, 30)

@@ -10,7 +10,8 @@ from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import choices
 from pymc_sw.plots.axes import as_typed, axes
 from pymc_sw.results.diagnosis import MOST_LINK_GAP, convergence, parameter_draws, worst_rows
-from pymc_sw.results.effects import KINDS, effects
+from pymc_sw.results.effects import effects
+from pymc_sw.results.feedback import KINDS
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import find_graphs
 
@@ -83,7 +84,7 @@ def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def _plot_parameters(idata: Result, ax: Axes | None) -> Axes:
-    series = {k: v for k, v in parameter_draws(open_groups(idata)["posterior"]).items() if np.ptp(v) > 0}
+    series = {k: v for k, v in parameter_draws(open_groups(idata)).items() if np.ptp(v) > 0}
     names = worst_rows(convergence(series)).index
     scores = np.stack([(series[name] - series[name].mean()) / series[name].std() for name in names], -1)
     ax = axes(ax, 6.5, 1.4 + 0.3 * len(names))

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import choices, listing, show
 from pymc_sw.plots.axes import as_typed, axes
-from pymc_sw.results.summary import membership, posterior_of
+from pymc_sw.results.fit import unrestricted_posterior
+from pymc_sw.results.summary import membership
 
 _MOST_TICKS = 50
 _MOST_LINES = 10
@@ -32,7 +33,7 @@ def plot_lambda(
 
     ``groups`` maps units to groups, which are then drawn as blocks. A system needs ``equation``.
     """
-    mean = posterior_of(result)["Lambda"].mean(("chain", "draw"))
+    mean = unrestricted_posterior(result)["Lambda"].mean(("chain", "draw"))
     mean = _select(mean, {} if equation is None else {"equation": equation})
     if "equation" in mean.dims:
         raise ValueError(f"Pass equation=, one of {listing(mean['equation'].to_numpy())}.")

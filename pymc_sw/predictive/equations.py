@@ -1,4 +1,4 @@
-"""A fitted model's equations for each draw, in one form for every kind of W."""
+"""A fitted model's equations for batches of draws, in one form for every kind of W."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,109 +10,120 @@ import xarray as xr
 from pymc_sw._axes import axes_of
 from pymc_sw._compat import repair
 from pymc_sw._context import facts
+from pymc_sw._draws import OverDraws, batches, flat_draws
 from pymc_sw._evaluation import Function
-from pymc_sw._typing import Array, Result
-from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV
-from pymc_sw.distributions.operators import DenseW
-from pymc_sw.inputs import Panel
+from pymc_sw._guards import one_blas_thread
+from pymc_sw._typing import Array, Point, Result, Tensor
+from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV, check_observed
+from pymc_sw.distributions.operators import SignedW
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.predictive.matching import check_match
+from pymc_sw.results.description import UNRESTRICTED, describe_likelihood
 from pymc_sw.results.finish import open_groups
+from pymc_sw.results.graphs import posterior_with_graphs
+
+#: The equation behind an unrestricted model, whose own likelihood is that of its second stage.
+STRUCTURAL = Form(SignedW(), error=False, simultaneous=True, fixed_effects=None)
+_MEAN = ("beta", "theta", "unit_effect", "time_effect")
 
 
-def _likelihoods(model: pm.Model) -> list[Any]:
+def likelihoods(model: pm.Model) -> list[Tensor]:
+    """The observed ``SpatialLag`` and ``SpatialError`` variables."""
     repair(model)
     return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SpatialRV)]
 
 
 def has_equations(model: pm.Model) -> bool:
     """Does the model have one observed spatial likelihood, or one unrestricted equation?"""
-    return len(_likelihoods(model)) == 1 or ("panel" in facts(model) and "Lambda" in model.named_vars)
+    return len(likelihoods(model)) == 1 or {"panel", "stage"} <= facts(model).keys()
+
+
+def regression_mean(x: Array, draws: Point) -> Array:
+    """``X beta`` and any unit effects, for (time, unit, regressor) regressors and common or unit slopes."""
+    mean = draws["unit_effect"][:, None] if "unit_effect" in draws else np.zeros((1, *x.shape[:2]))
+    if "beta" not in draws:
+        return mean
+    return mean + np.einsum("tnk,dnk->dtn", x, draws["beta"].reshape(len(draws["beta"]), -1, x.shape[2]))
 
 
 class Equations:
-    """``form`` and, by iteration, each draw's ``Inputs``; ``absorbed`` holds that draw's fixed effects."""
+    """``form`` and, by iteration, the ``Inputs`` of each batch; they broadcast to (draw, time, unit)."""
 
     def __init__(self, result: Result, model: pm.Model, draws: int | None = None) -> None:
         if not isinstance(model, pm.Model) or not has_equations(model):
             raise ValueError(
                 "This needs the model that was fitted: one from sw.sar and its kin, or one with a single "
-                "observed SpatialLag or SpatialError."
+                "observed SpatialLag or SpatialError. With UnrestrictedW it cannot be a copy."
             )
-        self.posterior = _draws(result, draws)
-        self.panel: Any = facts(model).get("panel")
-        #: By how many periods W y lags behind y.
-        self.time_lag: int = self.panel.lag if self.panel else 0
-        self._function: Function | None = None
-        likelihoods = _likelihoods(model)
-        self.unrestricted = not likelihoods
-        if likelihoods:
-            (rv,) = likelihoods
-            op, self.name = rv.owner.op, rv.name
-            self.form, observed = op.form, Function([model.rvs_to_values[rv]], [])({})[0]
-            self._function = Function(list(op.inputs(op.dist_params(rv.owner))), model.free_RVs)
-            needed, description = self._function.names, op.describe(op.dist_params(rv.owner))
+        found = open_groups(result)
+        self.model, self.posterior = model, _thinned(posterior_with_graphs(found), draws)
+        self.count = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        self.panel = facts(model).get("panel")
+        if spatial := likelihoods(model):
+            (rv,) = spatial
+            op, observed = rv.owner.op, Function([model.rvs_to_values[rv]], [])({})[0]
+            self.name, self.form, self.description = rv.name, op.form, describe_likelihood(rv)
+            # Derived anew, the fixed effects would undo whatever pm.do has changed since the fit.
+            integrated = ["unit_effect"] * self.form.unit_effects + ["time_effect"] * self.form.time_effects
+            stored = [v for v in model.deterministics if v.name in integrated and v.name in self.posterior]
+            self._inputs = OverDraws(op.inputs(op.dist_params(rv.owner)), model, stored)
+            needed = self._inputs.names
         else:
-            self.name, self.form, observed = "y", Form(DenseW(False), False, True, None), self.built_panel().y
-            needed, description = ["Lambda", "beta"], "unrestricted W"
+            self.name, self.form, self.description = "y", STRUCTURAL, UNRESTRICTED
+            observed, needed = facts(model)["panel"].y, ["Lambda", "beta"]
         if missing := [name for name in needed if name not in self.posterior]:
             raise ValueError(f"The result lacks {listing(missing)}. Pass the model that it was fitted with.")
         self.y: Array = np.asarray(observed, dtype=float)
         self.dims, _ = axes_of(self.name, self.y.shape, model)
         self.coords = {dim: list(model.coords[dim]) for dim in self.dims if model.coords.get(dim)}
-        check_match(open_groups(result), model, description, self.form.operator, self.y)
-        self._arrays = {name: self.posterior[name].to_numpy() for name in needed}
-        self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
+        check_match(found, model, self.description, self.form.operator, self.y)
+        names = [name for name in {*needed, *_MEAN} if name in self.posterior]
+        self.draws = {name: flat_draws(self.posterior[name]) for name in names}
 
-    def __iter__(self) -> Iterator[tuple[tuple[int, ...], Inputs]]:
-        for at in np.ndindex(self.shape):
-            if self._function is not None:
-                yield at, Inputs(*self._function({name: values[at] for name, values in self._arrays.items()}))
-                continue
-            # The second stage's sigma2 also holds the first stage's error, so as in two-stage least squares
-            # the variance comes from the structural residuals.
-            w, zeros = self._arrays["Lambda"][at], np.zeros(self.y.shape)
-            mu = self.mean(at, self.panel.x) + self.value("unit_effect", at)
-            yield (
-                at,
-                Inputs(w, 1.0, mu, zeros, np.sqrt(((self.y - self.y @ w.T - mu) ** 2).mean(0)), zeros, zeros),
-            )
+    def observed(self) -> Array:
+        """y as (time, unit), provided that the model's time lag and fixed effects still follow from it."""
+        check_observed(self.model)
+        return np.atleast_2d(self.y)
 
-    def value(self, name: str, at: tuple[int, ...]) -> Any:
-        """One draw of a variable, or 0 if the model has none of that name."""
-        if name not in self._arrays and name in self.posterior:
-            self._arrays[name] = self.posterior[name].to_numpy()
-        return self._arrays[name][at] if name in self._arrays else 0.0
+    def __iter__(self) -> Iterator[tuple[slice, Inputs]]:
+        size = max([self.y.size, *(values[0].size for values in self.draws.values())])
+        inputs = self._structural if self.description.unrestricted else self._declared
+        with one_blas_thread():
+            for batch in batches(self.count, size):
+                yield batch, inputs(batch)
 
-    def mean(self, at: tuple[int, ...], x: Array) -> Array:
-        """``X beta`` for (time, unit, regressor) regressors, with common or unit-specific slopes."""
-        return (x * self.value("beta", at)).sum(-1)
+    def _declared(self, batch: slice) -> Inputs:
+        def padded(values: Array, rank: int) -> Array:
+            return np.expand_dims(values, tuple(range(1, 1 + rank - values.ndim)))
 
-    def built_panel(self) -> Panel:
-        if self.panel is None:
-            raise ValueError(
-                "New data need the model as a builder returned it; a copy from pm.do or pm.observe has no "
-                "formula. In a hand-written model, hold the regressors in pm.Data, call pm.set_data, and "
-                "predict without data=."
-            )
-        return self.panel
+        given, rank = Inputs(*self._inputs(self.draws, batch)), 1 + max(self.y.ndim, 2)
+        w = padded(given.w, given.w.ndim + rank - 3)
+        return Inputs._make(padded(values, rank) for values in given)._replace(w=w)
+
+    def _structural(self, batch: slice) -> Inputs:
+        """The second stage's sigma2 also holds the first stage's error.
+
+        So, as in two-stage least squares, the variance comes from the structural residuals.
+        """
+        draws, zeros = {name: values[batch] for name, values in self.draws.items()}, np.zeros(self.y.shape)
+        x = facts(self.model)["panel"].x
+        given = Inputs(draws["Lambda"], 1.0, regression_mean(x, draws), zeros, None, zeros, zeros)
+        e = self.form.residual(self.y, given, self.form.operator.lag)
+        return given._replace(sigma=np.sqrt((e**2).mean(1, keepdims=True)))
 
     def labelled(
         self, values: Array, dims: tuple[str, ...] = (), coords: dict[str, Any] | None = None
     ) -> xr.DataArray:
-        """(chain, draw, ...) values under the posterior's own chain and draw numbers."""
+        """Values by draw, under the posterior's own chain and draw numbers."""
         numbers = {dim: self.posterior[dim].to_numpy() for dim in ("chain", "draw")}
+        values = values.reshape(*map(len, numbers.values()), *values.shape[1:])
         return xr.DataArray(values, numbers | (coords or {}), ("chain", "draw", *dims), self.name)
 
 
-def _draws(result: Result, most: int | None) -> xr.Dataset:
-    """The posterior at the draws whose graph was kept, and at most about ``most`` of them in all."""
-    found = open_groups(result)
-    posterior = found["posterior"]
-    if "graphs" in found:
-        posterior = xr.merge([posterior, found["graphs"]], join="inner", compat="override")
-    if most is not None:
-        check_count("draws", most, 1)
-        each = min(posterior.sizes["draw"], -(-most // posterior.sizes["chain"]))
-        posterior = posterior.isel(draw=np.linspace(0, posterior.sizes["draw"] - 1, each).astype(int))
-    return posterior
+def _thinned(posterior: xr.Dataset, most: int | None) -> xr.Dataset:
+    """At most about ``most`` draws in all."""
+    if most is None:
+        return posterior
+    check_count("draws", most, 1)
+    each = min(posterior.sizes["draw"], -(-most // posterior.sizes["chain"]))
+    return posterior.isel(draw=np.linspace(0, posterior.sizes["draw"] - 1, each).astype(int))

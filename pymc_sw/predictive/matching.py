@@ -1,23 +1,27 @@
 """The check that a result and a model belong together."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_sw._context import facts
 from pymc_sw._typing import Array
-from pymc_sw.distributions.operators import Operator, SparseW
 from pymc_sw.results import known
+from pymc_sw.results.description import Description, describe
 
 
 def check_match(
-    found: dict[str, xr.Dataset], model: pm.Model, description: str, operator: Operator, y: Array
+    found: dict[str, xr.Dataset], model: pm.Model, own: Description, operator: Any, y: Array
 ) -> None:
     """Compare whatever the result recorded. A hand-written model may hold new data by now."""
     posterior, differences = found["posterior"], []
-    fitted = posterior.attrs.get("likelihood", "unrestricted W" if "Lambda" in posterior else description)
-    if fitted != description:
-        differences.append(f"likelihood ({fitted}, against {description})")
+    fitted = describe(found)
+    if fitted.likelihood not in ("", own.likelihood):
+        differences.append(f"likelihood ({fitted.likelihood}, against {own.likelihood})")
+    if fitted.time_lag and own.time_lag and fitted.time_lag != own.time_lag:
+        differences.append("time lag")
     for dim in ("unit", "regressor", "lagged"):
         labels = list(model.coords.get(dim) or ())
         if labels and dim in posterior.coords and posterior.indexes[dim].tolist() != labels:
@@ -25,11 +29,11 @@ def check_match(
     observed = found.get("observed_data", xr.Dataset()).get("y", y)
     if "panel" in facts(model) and not np.array_equal(observed, y):
         differences.append("observed y")
-    if not differences and known.GROUP in found and isinstance(operator, SparseW):
-        stored, own = known.stored_matrices(found)[0], operator.candidates.matrices
-        same = len(stored) == len(own) and all(
+    if not differences and known.GROUP in found and own.weights == "given":
+        stored, given = known.stored_matrices(found)[0], operator.candidates.matrices
+        same = len(stored) == len(given) and all(
             a.shape == b.shape and abs(a - b).max() <= 1e-12 * a.max()
-            for a, b in zip(stored, own, strict=True)
+            for a, b in zip(stored, given, strict=True)
         )
         differences += ["weights"] * (not same)
     if differences:

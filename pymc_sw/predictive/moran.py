@@ -1,12 +1,13 @@
 """Moran's I of the residuals, as a posterior predictive check."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_sw._guards import one_blas_thread
 from pymc_sw._typing import Array, Result, Seed
 from pymc_sw.distributions.known import KnownW, operator_by_label, sparse_operator
 from pymc_sw.inputs import align_weights
@@ -27,23 +28,20 @@ def moran(
     ``W`` is anything that ``KnownW`` takes. By default it is each draw's own W, in absolute value.
     """
     equations, rng = Equations(idata, model, draws), np.random.default_rng(random_seed)
-    form, y, fixed = equations.form, np.atleast_2d(equations.y), None
+    form, y = equations.form, equations.observed()
+    operator = form.operator
     if W is not None:
         kind, panel = W if isinstance(W, KnownW) else KnownW(W), equations.panel
         if panel is None:
             operator = operator_by_label(kind, equations.coords.get(equations.dims[-1]))
         else:
             operator = sparse_operator(kind, lambda w, name: align_weights(w, panel, name=name), panel.units)
-        fixed = operator.candidates.matrices[0]
-    values = np.empty((2, *equations.shape))
-    with one_blas_thread():
-        for at, given in equations:
-            w = abs(form.operator.matrix(given.w)) if fixed is None else fixed
-            e = (
-                form.residual(y, given._replace(mu=given.mu + given.absorbed), form.operator.lag)
-                / given.sigma
-            )
-            values[:, at[0], at[1]] = _statistic(e, w), _statistic(rng.standard_normal(y.shape), w)
+    values = np.empty((2, equations.count))
+    for batch, given in equations:
+        lag = partial(operator.lag, abs(given.w) if W is None else np.ones(1))
+        e = form.residual(y, given._replace(mu=given.mu + given.absorbed), form.operator.lag) / given.sigma
+        noise = rng.standard_normal((batch.stop - batch.start, *y.shape))
+        values[0, batch], values[1, batch] = _statistic(e, lag), _statistic(noise, lag)
     if np.isnan(values).all():
         raise ValueError("The model has no links to measure dependence along. Pass W=.")
     observed, replicated = (equations.labelled(part) for part in values)
@@ -56,6 +54,7 @@ def moran(
     )
 
 
-def _statistic(e: Array, w: Any) -> float:
-    e, total = e - e.mean(1, keepdims=True), w.sum()
-    return e.shape[1] / total * (e.T * (w @ e.T)).sum() / (e**2).sum() if total else np.nan
+def _statistic(e: Array, lag: Callable[[Array], Array]) -> Array:
+    """Moran's I of each draw's (time, unit) values; NaN where W has no link."""
+    e, mean_row_sum = e - e.mean(-1, keepdims=True), lag(np.ones((1, e.shape[-1]))).mean((-2, -1))
+    return (e * lag(e)).sum((1, 2)) / (e**2).sum((1, 2)) / np.where(mean_row_sum > 0, mean_row_sum, np.nan)

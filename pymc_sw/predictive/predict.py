@@ -6,14 +6,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sw._context import facts
-from pymc_sw._guards import one_blas_thread
-from pymc_sw._typing import Array, Result, Seed
-from pymc_sw.distributions.likelihood import Form, Inputs
+from pymc_sw._typing import Array, Point, Result, Seed
+from pymc_sw.distributions.likelihood import Inputs
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.inputs.times import clock
-from pymc_sw.predictive.equations import Equations
-from pymc_sw.results.stability import is_stable, warn_unstable
+from pymc_sw.predictive.equations import Equations, regression_mean
+from pymc_sw.results.stability import stable_draws
 
 
 def predict(
@@ -43,36 +42,68 @@ def predict(
         Limits the posterior draws used.
     """
     equations, rng = Equations(idata, model, draws), np.random.default_rng(random_seed)
-    form, shape, coords = equations.form, equations.y.shape, equations.coords
-    if data is not None:
-        panel, lagged = equations.built_panel(), getattr(facts(model).get("recipe"), "lagged", [])
-        x, times = panel.design_for(data)
-        if not (initial := times.isin(panel.times[: panel.lag])).all():
-            x, times = x[~initial], times[~initial]
-        shape = x.shape[:2] if panel.is_panel else shape
-        coords = coords | ({"time": times} if panel.is_panel else {})
-        fitted, sources = _fitted_periods(panel, times), _lag_sources(panel, times)
-    values, stable = np.full((*equations.shape, *shape), np.nan), np.ones(equations.shape, bool)
-    with one_blas_thread():
-        for at, given in equations:
-            if equations.unrestricted and not is_stable(given.w):
-                stable[at] = False
-                continue
-            errors = noise * given.sigma * rng.standard_normal(shape)
-            if data is None:
-                values[at] = form.generate(given, errors)
-                continue
-            mu = equations.mean(at, x) + equations.value("unit_effect", at)
-            if "time_effect" in equations.posterior:
-                effects = equations.value("time_effect", at)
-                others = rng.choice(effects, len(times)) if noise else effects.mean()
-                mu += np.where(fitted >= 0, effects[fitted], others)[:, None]
-            lagged_mu = (x[..., lagged] * equations.value("theta", at)).sum(-1)
-            given = given._replace(mu=mu, lagged_mu=lagged_mu, lagged_y=0 * mu, absorbed=0.0)
-            y = _recurse(form, given, errors, panel.y, sources) if panel.lag else form.generate(given, errors)
-            values[at] = y.reshape(shape)
-    warn_unstable(stable, "Lambda", "The predictions of those draws are NaN.")
+    shape, coords = equations.y.shape, equations.coords
+    scenario = None if data is None else _Scenario(equations, model, data)
+    if scenario is not None and scenario.panel.is_panel:
+        shape, coords = scenario.x.shape[:2], coords | {"time": scenario.times}
+    values, stable = np.empty((equations.count, *shape)), np.ones(equations.count, bool)
+    if equations.description.unrestricted:
+        stable = stable_draws(equations.draws["Lambda"], "The predictions of those draws are NaN.")
+    for batch, given in equations:
+        if not stable[batch].all():
+            given = given._replace(w=given.w * stable[batch, None, None])  # I - Lambda may be singular
+        errors = (
+            noise * given.sigma * rng.standard_normal((len(values[batch]), *np.atleast_2d(values[0]).shape))
+        )
+        if scenario is None:
+            y = equations.form.generate(given, errors)
+        else:
+            draws_now = {name: each[batch] for name, each in equations.draws.items()}
+            y = scenario.generate(given, draws_now, errors, rng if noise else None)
+        values[batch] = y.reshape(-1, *shape)
+    values[~stable] = np.nan
     return equations.labelled(values, equations.dims, coords)
+
+
+class _Scenario:
+    """New regressors for a built model."""
+
+    def __init__(self, equations: Equations, model: pm.Model, data: pd.DataFrame) -> None:
+        if equations.panel is None:
+            raise ValueError(
+                "New data need the model as a builder returned it; a copy from pm.do or pm.observe has no "
+                "formula. In a hand-written model, hold the regressors in pm.Data, call pm.set_data, and "
+                "predict without data=."
+            )
+        self.form, self.panel = equations.form, equations.panel
+        self.lagged = getattr(facts(model).get("recipe"), "lagged", [])
+        self.x, self.times = self.panel.design_for(data)
+        if not (initial := self.times.isin(self.panel.times[: self.panel.lag])).all():
+            self.x, self.times = self.x[~initial], self.times[~initial]
+        self.fitted, self.sources = (
+            _fitted_periods(self.panel, self.times),
+            _lag_sources(self.panel, self.times),
+        )
+
+    def generate(self, given: Inputs, draws: Point, errors: Array, rng: np.random.Generator | None) -> Array:
+        """A new period's time effect is drawn from the fitted ones, or without ``rng`` is their mean."""
+        mu = regression_mean(self.x, draws)
+        if (effects := draws.get("time_effect")) is not None:
+            others = effects.mean(1, keepdims=True)
+            if rng is not None:
+                others = np.take_along_axis(effects, rng.integers(effects.shape[1], size=errors.shape[:2]), 1)
+            mu = mu + np.where(self.fitted >= 0, effects[:, self.fitted], others)[..., None]
+        zeros = np.zeros(errors.shape[1:])
+        lagged_mu = (
+            np.einsum("tnk,dk->dtn", self.x[..., self.lagged], draws["theta"]) if self.lagged else zeros
+        )
+        y = self.form.generate(
+            given._replace(mu=mu, lagged_mu=lagged_mu, lagged_y=zeros, absorbed=0.0), errors
+        )
+        for t, source in enumerate(self.sources):
+            earlier = self.panel.y[[source]] if source < 0 else y[:, [source]]
+            y[:, [t]] += given.rho * self.form.operator.lag(given.w, earlier)
+        return y
 
 
 def _fitted_periods(panel: Panel, times: pd.Index) -> Array:
@@ -94,7 +125,7 @@ def _fitted_periods(panel: Panel, times: pd.Index) -> Array:
 
 
 def _lag_sources(panel: Panel, times: pd.Index) -> Array:
-    """For each period, the row of ``[observed y, predicted y]`` that W multiplies."""
+    """For each period, the predicted row that W multiplies; if negative, the observed row from the end."""
     if not panel.lag:
         return np.empty(0, int)
     observed, new = len(panel.times), times[~times.isin(panel.times)]
@@ -109,11 +140,4 @@ def _lag_sources(panel: Panel, times: pd.Index) -> Array:
             "gap."
         )
     predicted = times.get_indexer(line[positions])
-    return np.where(predicted >= 0, observed + predicted, positions)
-
-
-def _recurse(form: Form, given: Inputs, errors: Array, observed: Array, sources: Array) -> Array:
-    y = np.vstack([observed, form.generate(given, errors)])
-    for t, source in enumerate(sources, len(observed)):
-        y[t] += given.rho * form.operator.lag(given.w, y[source])
-    return y[len(observed) :]
+    return np.where(predicted >= 0, predicted, positions - observed)

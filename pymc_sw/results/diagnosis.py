@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sw._typing import Array, Result
-from pymc_sw.results.effects import KINDS
+from pymc_sw.results.description import describe
+from pymc_sw.results.feedback import KINDS
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import Graphs, find_graphs
 
@@ -58,11 +59,7 @@ class Diagnosis:
         verdicts = ("The chains do not agree.", "The chains agree.")
         if self.method == _VARIATIONAL:
             verdicts = ("The fit has not converged.", "The fit has converged.")
-        lines = [
-            verdicts[self.ok],
-            *filter(None, [self.method]),
-            "",
-        ]
+        lines = [verdicts[self.ok], *filter(None, [self.method]), ""]
         lines += [table.to_string(formatters={"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}), ""]
         if len(table) < len(self.table):
             lines.append(f"These are the {len(table)} largest R-hats; .table has all {len(self.table)}.")
@@ -99,7 +96,7 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
     """
     found, graphs = open_groups(idata), find_graphs(idata, var_name)
     posterior, stats = found["posterior"], found.get("sample_stats", xr.Dataset())
-    series = parameter_draws(posterior) | ({} if graphs is None else _graph_summaries(graphs))
+    series = parameter_draws(found) | ({} if graphs is None else _graph_summaries(graphs))
     report = Diagnosis(convergence(series), method=str(posterior.attrs.get("sampler", "")))
     tempered = "exchange_rate" in stats and bool(stats["exchange_rate"].notnull().any())
     remedy = "Run longer, with more tune and draws."
@@ -151,14 +148,16 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
 def convergence(series: dict[str, Array]) -> pd.DataFrame:
     """Rank-normalised split R-hat and bulk ESS of each (chain, draw) array; NaN for a constant one."""
     table = pd.DataFrame(np.nan, index=list(series), columns=["r_hat", "ess"])
-    for name, draws in series.items():
-        half = draws.shape[1] // 2
+    varying = {name: draws for name, draws in series.items() if np.ptp(draws) > 0}
+    for length in {draws.shape[1] for draws in varying.values()}:  # thinned graphs have fewer draws
+        names = [name for name, draws in varying.items() if draws.shape[1] == length]
+        draws, half = np.stack([varying[name] for name in names], -1, dtype=float), length // 2
         draws = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
-        if draws.shape[1] >= 4 and np.ptp(draws) > 0:
-            data = xr.Dataset({"x": (("chain", "draw"), draws.astype(float))})
+        if draws.shape[1] >= 4:
+            data = xr.Dataset({"x": (("chain", "draw", "series"), draws)})
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore", RuntimeWarning)
-                table.loc[name] = float(az.rhat(data)["x"]), float(az.ess(data)["x"])
+                table.loc[names] = np.column_stack([az.rhat(data)["x"], az.ess(data)["x"]])
     return table
 
 
@@ -167,23 +166,19 @@ def worst_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["r_hat"].rank(method="first", ascending=False, na_option="bottom") <= _MOST_SHOWN]
 
 
-def parameter_draws(posterior: xr.Dataset) -> dict[str, Array]:
+def parameter_draws(found: dict[str, xr.Dataset]) -> dict[str, Array]:
     """Every continuous variable; of a long one, entries spread evenly over it."""
-    series, skipped = {}, _DERIVED + _INGREDIENTS * ("Lambda" in posterior and "beta" in posterior)
-    for name, values in posterior.data_vars.items():
-        if name in skipped or values.dtype.kind != "f":
+    series, skipped = {}, _DERIVED + _INGREDIENTS * describe(found).unrestricted
+    for name, variable in found["posterior"].data_vars.items():
+        if name in skipped or variable.dtype.kind != "f":
             continue
-        values = values.transpose("chain", "draw", ...)
-        shape, array = values.shape[2:], values.to_numpy()
+        variable = variable.transpose("chain", "draw", ...)
+        shape, labels = variable.shape[2:], [variable[dim].to_numpy() for dim in variable.dims[2:]]
         size = int(np.prod(shape))
         for flat in np.linspace(0, size - 1, min(size, _MOST_ENTRIES)).astype(int):
             at = np.unravel_index(flat, shape)
-            label = ", ".join(
-                str(values[dim].to_numpy()[i]) for dim, i in zip(values.dims[2:], at, strict=True)
-            )
-            series[f"{name}[{label}]" if shape else str(name)] = array.reshape(*array.shape[:2], size)[
-                ..., flat
-            ]
+            label = ", ".join(str(axis[i]) for axis, i in zip(labels, at, strict=True))
+            series[f"{name}[{label}]" if shape else str(name)] = variable.data[:, :, *at]
     return series
 
 

@@ -7,16 +7,17 @@ from pymc_sw._compat import groups, set_group
 from pymc_sw._context import facts
 from pymc_sw._typing import Result
 from pymc_sw._version import __version__
+from pymc_sw.results.description import describe
 
 #: The layout of groups and attributes. Raise it with a migration in ``open_groups`` when that changes.
 FORMAT = 1
 
 
 def finish(result: Result, model: pm.Model) -> None:
-    """Let the model's builder complete the result, and stamp it with the versions that made it."""
+    """Let the model's builder complete the result, and stamp it with what it is and what made it."""
     if complete := facts(model).get("finish"):
         complete(result, model)
-    stamp(result)
+    stamp(result, **describe(groups(result)).attributes())
 
 
 def stamp(result: Result, **attributes: str | float) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sw._typing import Array, Result
+from pymc_sw.results.description import describe
 from pymc_sw.results.finish import open_groups
 
 
@@ -62,7 +63,7 @@ def find_graphs(result: Result, var_name: str | None = None) -> Graphs | None:
     if name not in candidates:
         raise ValueError(f"var_name={name!r} is not among the result's graphs: {list(candidates)}.")
     summary = summary if summary.attrs.get("variable") == name else xr.Dataset()
-    return Graphs(candidates[name], summary, constant_stat(found, "standardized") is not False)
+    return Graphs(candidates[name], summary, describe(found).standardize)
 
 
 def need_graphs(result: Result, var_name: str | None = None) -> Graphs:
@@ -75,7 +76,8 @@ def need_graphs(result: Result, var_name: str | None = None) -> Graphs:
     return graphs
 
 
-def constant_stat(found: dict[str, xr.Dataset], name: str) -> bool | None:
-    """One of the switches that the link steps record with every draw."""
-    stats = found.get("sample_stats", xr.Dataset())
-    return bool(stats[name].to_numpy().flat[0]) if name in stats else None
+def posterior_with_graphs(found: dict[str, xr.Dataset]) -> xr.Dataset:
+    """The posterior at the draws whose graph was kept."""
+    if "graphs" not in found:
+        return found["posterior"]
+    return xr.merge([found["posterior"], found["graphs"]], join="inner", compat="override")

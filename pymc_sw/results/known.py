@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
+from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array
 
 GROUP = "known_weights"
@@ -41,12 +42,10 @@ def stored_matrices(found: dict[str, xr.Dataset]) -> tuple[list[csr_array], pd.I
     return matrices, pd.Index(stored["unit"].to_numpy(), name="unit")
 
 
-def stored_weights(found: dict[str, xr.Dataset]) -> tuple[csr_array, pd.Index]:
-    """The known W, or the combination at the posterior mean of gamma."""
-    matrices, units = stored_matrices(found)
-    if len(matrices) == 1:
-        return matrices[0], units
-    if "gamma" not in found["posterior"]:
+def shares(posterior: xr.Dataset, count: int) -> Array:
+    """(draw, matrix): gamma, or 1 for a known W."""
+    if count == 1:
+        return np.ones((posterior.sizes["chain"] * posterior.sizes["draw"], 1))
+    if "gamma" not in posterior:
         raise ValueError("The shares of the matrices must be in the posterior under the name 'gamma'.")
-    shares = found["posterior"]["gamma"].mean(("chain", "draw")).to_numpy()
-    return sum(share * matrix for share, matrix in zip(shares, matrices, strict=True)), units
+    return flat_draws(posterior["gamma"])

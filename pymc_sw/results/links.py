@@ -8,9 +8,10 @@ from scipy.sparse import csr_array
 
 from pymc_sw._typing import Result
 from pymc_sw.inputs import as_weights
+from pymc_sw.results.description import describe
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import find_graphs, need_graphs
-from pymc_sw.results.known import stored_weights
+from pymc_sw.results.known import shares, stored_matrices
 
 
 def links(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
@@ -34,12 +35,12 @@ def weights(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
     graphs, found = find_graphs(idata, var_name), open_groups(idata)
     if graphs is not None:
         return graphs.frame(graphs.weights())
-    if "Lambda" in found["posterior"]:
+    if describe(found).unrestricted:
         mean = found["posterior"]["Lambda"].mean(("chain", "draw"))
-        if mean.ndim > 2:
-            return mean.to_series().unstack("neighbor", sort=False)
-        return mean.to_pandas()
-    matrix, units = stored_weights(found)
+        return mean.to_series().unstack("neighbor", sort=False) if mean.ndim > 2 else mean.to_pandas()
+    matrices, units = stored_matrices(found)
+    means = shares(found["posterior"], len(matrices)).mean(0)
+    matrix: Any = sum(share * candidate for share, candidate in zip(means, matrices, strict=True))
     if len(units) > 2000:
         frame = pd.DataFrame.sparse.from_spmatrix(matrix, units, units.rename("neighbor"))
         return frame.fillna(0.0).astype(pd.SparseDtype(float, 0.0))

@@ -4,20 +4,23 @@ With the responses stacked, the system is ``y[t] = B y[t] + sum_l C_l y[t-l] + .
 each equation's Lambda and the slopes on the other responses, and each C_l is diagonal.
 """
 
-from collections import deque
 from collections.abc import Iterator, Mapping
-from itertools import count, islice
+from itertools import accumulate, count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result
+from pymc_sw.distributions.operators import SignedW
 from pymc_sw.inputs.messages import check_count, check_option
-from pymc_sw.results.lambdas import record_stability
+from pymc_sw.results.feedback import Feedback
+from pymc_sw.results.finish import stamp
+from pymc_sw.results.fit import unrestricted_posterior
 from pymc_sw.results.stability import is_stable, warn_unstable
-from pymc_sw.results.summary import STATISTICS, flat_draws, membership, posterior_of, summarize
+from pymc_sw.results.summary import membership, summarize
 
 #: Draws are thinned evenly until their response matrices for one horizon hold no more numbers than this.
 MAX_VALUES = 2e7
@@ -28,53 +31,52 @@ def lag_name(response: str, lag: int) -> str:
     return f"{response}[t-{lag}]"
 
 
-def _systems(posterior: Any, stride: int = 1) -> Iterator[tuple[Array, Array] | None]:
-    """For each draw, (I - B)^-1 and the diagonals of the C_l; None if it is not stable."""
+def _systems(posterior: Any, stride: int = 1) -> Iterator[Feedback]:
+    """Each draw as one equation whose units are the pairs (equation, unit): W is B, with the C_l as lags."""
     names, regressors = posterior["equation"].to_numpy().tolist(), posterior["regressor"].to_numpy().tolist()
     links, beta = flat_draws(posterior["Lambda"])[::stride], flat_draws(posterior["beta"])[::stride]
     g, n = links.shape[1:3]
     lags = next(lag for lag in count() if lag_name(names[0], lag + 1) not in regressors)
     columns = np.array([[regressors.index(lag_name(y, lag + 1)) for y in names] for lag in range(lags)], int)
     for draw_links, draw_beta in zip(links, beta, strict=True):
-        feedback = np.zeros((g, n, g, n))
-        np.einsum("aiaj->aij", feedback)[:] = draw_links
+        blocks = np.zeros((g, n, g, n))
+        np.einsum("aiaj->aij", blocks)[:] = draw_links
         for b, name in enumerate(names):
             if name in regressors:
-                np.einsum("aii->ai", feedback[:, :, b])[:] += draw_beta[:, :, regressors.index(name)]
-        matrix = feedback.reshape(g * n, g * n)
-        if not is_stable(matrix):
-            yield None
-            continue
-        impact = np.linalg.inv(np.eye(g * n) - matrix)
-        own = draw_beta[np.arange(g), :, columns.reshape(lags, g)].reshape(lags, g * n)
-        companion = np.eye(lags * g * n, k=-g * n)
-        for lag in range(lags):
-            companion[: g * n, lag * g * n : (lag + 1) * g * n] = impact * own[lag]
-        yield (impact, own) if is_stable(companion) else None
+                np.einsum("aii->ai", blocks[:, :, b])[:] += draw_beta[:, :, regressors.index(name)]
+        own = draw_beta[np.arange(g), :, columns.reshape(lags, g)].reshape(lags, 1, g * n)
+        yield Feedback(SignedW(), blocks.reshape(g * n, g * n), 1.0, own)
+
+
+def _dies_out(system: Feedback) -> bool:
+    """Is one draw stable, both within a period and over time?"""
+    if not is_stable(system.w):
+        return False
+    size = len(system.w)
+    impact, companion = np.linalg.inv(np.eye(size) - system.w), np.eye(len(system.own_lags) * size, k=-size)
+    for lag, own in enumerate(system.own_lags):
+        companion[:size, lag * size : (lag + 1) * size] = impact * own
+    return is_stable(companion)
 
 
 def add_stability(result: Result, model: Any = None) -> None:
-    """Record how many draws are stable, both within a period and over time."""
-    posterior = posterior_of(result, system=True)
-    stable = np.array([system is not None for system in _systems(posterior)])
-    record_stability(result, stable, "The system", "Impulse responses leave those draws out.")
+    """Record the share of stable draws."""
+    stable = np.array([_dies_out(system) for system in _systems(unrestricted_posterior(result, system=True))])
+    warn_unstable(stable, "The system", "Impulse responses leave those draws out.")
+    stamp(result, stable_share=float(stable.mean()))
 
 
-def _responses(posterior: Any) -> Iterator[Array]:
-    """The responses (stable draw, equation, unit, shock, source) at horizons 0, 1, 2, ..."""
+def _responses(posterior: Any, horizon: int) -> Iterator[Array]:
+    """The responses (stable draw, equation, unit, shock, source) at each horizon from 0 to the given one."""
+    check_count("horizon", horizon, 0)
     g, n = posterior.sizes["equation"], posterior.sizes["unit"]
     stride = int(np.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] * (g * n) ** 2 / MAX_VALUES))
     systems = list(_systems(posterior, stride))
-    warn_unstable(np.array([s is not None for s in systems]), "The system", "Those draws are left out.")
-    kept = [system for system in systems if system is not None]
-    impact = np.reshape([system[0] for system in kept], (-1, g * n, g * n))
-    own = np.array([system[1] for system in kept]) if kept else np.zeros((0, 0, g * n))
-    past, current = deque[Array](maxlen=own.shape[1]), impact
-    while True:
-        yield current.reshape(-1, g, n, g, n)
-        past.appendleft(current)
-        pushed = sum((own[:, lag, :, None] * old for lag, old in enumerate(past)), np.zeros_like(impact))
-        current = impact @ pushed
+    stable = np.array([_dies_out(system) for system in systems])
+    warn_unstable(stable, "The system", "Those draws are left out.")
+    w, own = np.stack([s.w for s in systems])[stable], np.stack([s.own_lags for s in systems], 1)[:, stable]
+    for response in Feedback(SignedW(), w, 1.0, own).responses(np.eye(g * n), horizon=horizon):
+        yield response.mT.reshape(-1, g, n, g, n)
 
 
 def impulse_responses(
@@ -87,16 +89,11 @@ def impulse_responses(
 
     Holds ``mean``, ``sd``, ``lower`` and ``upper`` at horizons 0 to ``horizon``, over the stable draws.
     """
-    posterior = posterior_of(result, system=True)
-    check_count("horizon", horizon, 0)
-    summaries, total = [], np.zeros(())
-    for response in islice(_responses(posterior), horizon + 1):
-        total = total + response if cumulative else response
-        summaries.append(summarize(total, prob))
-    names, units = posterior["equation"].to_numpy(), posterior["unit"].to_numpy()
-    coords = {"horizon": np.arange(horizon + 1), "equation": names, "unit": units}
-    coords |= {"shock": names, "source": units}
-    return xr.Dataset({s: (list(coords), np.stack([at[s] for at in summaries])) for s in STATISTICS}, coords)
+    posterior = unrestricted_posterior(result, system=True)
+    names, units, path = posterior["equation"], posterior["unit"], _responses(posterior, horizon)
+    labels = {"equation": names, "unit": units, "shock": names, "source": units}
+    summaries = [summarize(draws, labels, prob) for draws in (accumulate(path) if cumulative else path)]
+    return xr.concat(summaries, pd.Index(np.arange(horizon + 1), name="horizon"))
 
 
 def spillovers(
@@ -113,20 +110,14 @@ def spillovers(
     ``by="group"`` averages over the responding units of each ``group`` as well. A unit's response to its own
     errors is left out, so the spillover from a group that holds no other unit is NaN.
     """
-    posterior = posterior_of(result, system=True)
-    check_count("horizon", horizon, 0)
+    posterior = unrestricted_posterior(result, system=True)
     check_option("by", by, ("unit", "group"))
     table = membership(groups, posterior["unit"])
     member, others = table.to_numpy(), 1 - np.eye(len(table))
-    total = sum(islice(_responses(posterior), horizon + 1), np.zeros(()))
+    total = sum(_responses(posterior, horizon), np.zeros(()))
     sums, counts = (total * others[:, None]) @ member, others @ member
     if by == "group":
         sums, counts = np.einsum("daibs,ir->darbs", sums, member), member.T @ counts
-    names = posterior["equation"].to_numpy()
-    coords = {
-        "equation": names,
-        by: posterior["unit"].to_numpy() if by == "unit" else table.columns.to_numpy(),
-    }
-    coords |= {"shock": names, "source": table.columns.to_numpy()}
-    summary = summarize(sums / np.where(counts > 0, counts, np.nan)[:, None], prob)
-    return xr.Dataset({name: (list(coords), values) for name, values in summary.items()}, coords)
+    names, rows = posterior["equation"], table.index if by == "unit" else table.columns
+    labels = {"equation": names, by: rows, "shock": names, "source": table.columns}
+    return summarize(sums / np.where(counts > 0, counts, np.nan)[:, None], labels, prob)

@@ -4,17 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pymc_sw._typing import Array, Result
-from pymc_sw.distributions.operators import DenseW, Operator, SparseW
+from pymc_sw._draws import batches
+from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import check_count, choices, show
-from pymc_sw.logdet import Candidates
-from pymc_sw.results.effects import check_names, slopes_by_name, summarize
-from pymc_sw.results.finish import open_groups
-from pymc_sw.results.graphs import constant_stat, find_graphs
-from pymc_sw.results.known import stored_matrices
-from pymc_sw.results.stability import is_stable, warn_unstable
+from pymc_sw.results.fit import Fit
+from pymc_sw.results.summary import summary_table
 
 
 def shock(
@@ -34,58 +29,13 @@ def shock(
     interval over at most about ``draws`` draws. With ``time_lag`` the change is the long-run one.
     """
     check_count("draws", draws, 1)
-    found = open_groups(idata)
-    check_names(found)
-    posterior, operator, w, units = _weights(idata, found)
-    if unit not in units:
-        raise ValueError(f"There is no unit {show(unit)}. {choices(unit, units)}")
-    position, shape = units.get_loc(unit), w.shape[:2]
-    free = "Lambda" in posterior
-    rho = posterior["rho"].to_numpy() if "rho" in posterior else np.full(shape, float(free))
-    beta, theta = np.ones(shape), np.zeros(shape)
-    if regressor is not None:
-        if "beta" not in posterior:
-            raise ValueError("A shock to a regressor needs the slopes in the result under the name 'beta'.")
-        slopes, lagged = slopes_by_name(posterior.isel(unit=position) if free else posterior)
-        names = slopes["effect"].to_numpy().tolist()
-        if regressor not in names:
-            raise ValueError(f"There is no regressor {regressor!r}. {choices(regressor, names)}")
-        beta, theta = slopes.to_numpy()[..., names.index(regressor)], lagged[..., names.index(regressor)]
-        if posterior.attrs.get("spatial_error") or constant_stat(found, "lags_y") is False:
-            rho = np.zeros(shape)  # there only the errors spread
-
-    impulse, chosen = size * (np.arange(len(units)) == position), list(np.ndindex(shape))
-    chosen = chosen[:: -(-len(chosen) // draws)]
-    if free:
-        stable = np.array([is_stable(w[at]) for at in chosen])
-        warn_unstable(stable, "Lambda", "Those draws are left out.")
-        chosen = [at for at, kept in zip(chosen, stable, strict=True) if kept]
-    changes = np.empty((1, len(chosen), len(units)))
-    for row, at in enumerate(chosen):
-        first = beta[at] * impulse + theta[at] * operator.lag(w[at], impulse)
-        changes[0, row] = operator.solve(float(rho[at]), w[at], first) if rho[at] else first
-    return summarize(xr.DataArray(changes, {"unit": units}, ("chain", "draw", "unit")), prob)
-
-
-def _weights(idata: Result, found: dict[str, xr.Dataset]) -> tuple[xr.Dataset, Operator, Array, pd.Index]:
-    """The posterior at the draws whose W is known, with the operator, its tensor by draw, and the units."""
-    posterior, graphs = found["posterior"], find_graphs(idata)
-    if graphs is not None:
-        return (
-            posterior.sel(draw=graphs.draws["draw"]),
-            DenseW(graphs.standardize),
-            graphs.draws.to_numpy(),
-            graphs.units,
-        )
-    if "Lambda" in posterior:
-        if "equation" in posterior.dims:
-            raise ValueError("For a system of equations use sw.unrestricted.impulse_responses.")
-        return posterior, DenseW(False), posterior["Lambda"].to_numpy(), posterior.indexes["unit"]
-    matrices, units = stored_matrices(found)
-    ones = np.ones((posterior.sizes["chain"], posterior.sizes["draw"], 1))
-    return (
-        posterior,
-        SparseW(Candidates(matrices)),
-        posterior["gamma"].to_numpy() if len(matrices) > 1 else ones,
-        units,
-    )
+    fit = Fit(idata)
+    if unit not in fit.units:
+        raise ValueError(f"There is no unit {show(unit)}. {choices(unit, fit.units)}")
+    chosen = np.arange(len(fit.w))[:: -(-len(fit.w) // draws)]
+    chosen = chosen[fit.stable("Those draws are left out.", chosen)]
+    impulse = size * (np.arange(len(fit.units)) == fit.units.get_loc(unit))[None]
+    changes = np.empty((len(chosen), len(fit.units)))
+    for batch in batches(len(chosen), fit.w[0].size + len(fit.units)):
+        changes[batch] = fit.response(impulse, regressor, chosen[batch])[:, 0]
+    return summary_table(changes, {"unit": fit.units}, prob)

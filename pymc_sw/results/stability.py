@@ -32,3 +32,10 @@ def warn_unstable(stable: Array, subject: str, consequence: str) -> None:
             f"{subject} is not stable in {np.sum(~stable):,} of {stable.size:,} draws: an eigenvalue lies on "
             f"or outside the unit circle, so feedback does not die out. {consequence}"
         )
+
+
+def stable_draws(links: Array, consequence: str) -> Array:
+    """Which draws of Lambda are stable, with a warning unless all are."""
+    stable = np.array([is_stable(matrix) for matrix in links])
+    warn_unstable(stable, "Lambda", consequence)
+    return stable

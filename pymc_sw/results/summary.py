@@ -1,4 +1,4 @@
-"""What the result functions share: reading draws, grouping units, and summarising."""
+"""What the result functions share: summaries of draws, and groups of units."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,50 +7,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sw._typing import Array, Result
+from pymc_sw._typing import Array
 from pymc_sw.inputs.labels import match_labels, plain_labels, unique_labels
 from pymc_sw.inputs.messages import check_prob, listing
-from pymc_sw.results.finish import open_groups
-
-STATISTICS = ("mean", "sd", "lower", "upper")
 
 
-def posterior_of(result: Result, system: bool | None = None) -> Any:
-    """The posterior group of an ``UnrestrictedW`` fit; ``system`` demands one kind of fit."""
-    posterior = open_groups(result)["posterior"]
-    if "Lambda" not in posterior:
-        raise ValueError(
-            "This takes the result of sw.fit or sw.sample on a model with W=sw.UnrestrictedW(...)."
-        )
-    if system is not None and system != ("equation" in posterior["Lambda"].dims):
-        raise ValueError(
-            "This takes a fit of sw.sar_system; for sw.sar, see effect_matrix."
-            if system
-            else "This takes a fit of sw.sar; for sw.sar_system, see impulse_responses."
-        )
-    return posterior
+def summarize(draws: Array, labels: Mapping[Any, Any], prob: float) -> xr.Dataset:
+    """The mean, sd and equal-tailed interval over the first axis; NaN when there are no draws.
 
-
-def flat_draws(variable: xr.DataArray) -> Array:
-    """The values with chains and draws on one axis."""
-    values = variable.transpose("chain", "draw", ...).to_numpy()
-    return values.reshape(-1, *values.shape[2:])
-
-
-def summarize(draws: Array, prob: float) -> dict[str, Array]:
-    """The mean, sd and equal-tailed interval over the first axis; NaN when there are no draws."""
+    ``labels`` names the other axes in order, and their entries.
+    """
     check_prob(prob)
-    if not len(draws):
-        return {name: np.full(draws.shape[1:], np.nan) for name in STATISTICS}
+    draws = draws if len(draws) else np.full((1, *draws.shape[1:]), np.nan)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    return dict(zip(STATISTICS, (draws.mean(axis=0), draws.std(axis=0), lower, upper), strict=True))
+    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+    coords = {dim: np.asarray(entries) for dim, entries in labels.items()}
+    return xr.Dataset({name: (list(labels), values) for name, values in columns.items()}, coords)
 
 
-def summary_table(draws: Array, labels: Mapping[str, Any], prob: float) -> pd.DataFrame:
+def summary_table(draws: Array, labels: Mapping[Any, Any], prob: float) -> pd.DataFrame:
     """``summarize`` with one row for each combination of the labels."""
-    index = pd.MultiIndex.from_product([np.asarray(axis) for axis in labels.values()], names=list(labels))
-    columns = {name: values.ravel() for name, values in summarize(draws, prob).items()}
-    return pd.DataFrame(columns, index if len(labels) > 1 else index.get_level_values(0))
+    return summarize(draws, labels, prob).to_dataframe(list(labels))
 
 
 def membership(groups: Mapping[Any, Any] | pd.Series, units: Any) -> pd.DataFrame:

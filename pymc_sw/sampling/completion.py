@@ -1,5 +1,7 @@
 """What a fit adds to its draws from the model, so that the result can be read without it."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -12,48 +14,37 @@ from pymc_sw._typing import Result, Tensor
 from pymc_sw.custom_steps.naming import misnaming
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.distributions.graphs import prior_probabilities
-from pymc_sw.distributions.operators import SparseW
 from pymc_sw.results import known
-from pymc_sw.results.effects import effects_by_name
+from pymc_sw.results.description import describe_likelihood
+from pymc_sw.results.effects import effect_draws
 from pymc_sw.results.finish import stamp
+from pymc_sw.results.fit import Fit
 
 _LINK_MODEL_DRAWS = 20
 
 
 def complete(result: Result, model: pm.Model) -> None:
-    """Store the known W or the link prior, and the effects of a hand-written model."""
+    """Store the description, the known W or the link prior, and the effects of a hand-written model."""
     reading = read(model)
     if not reading.supported:
         return
-    operator, posterior = reading.form.operator, groups(result)["posterior"]
-    shape, w = (posterior.sizes["chain"], posterior.sizes["draw"]), None
-    node, misnamed = reading.likelihood.owner, misnaming(reading)
-    stamp(
-        result, spatial_error=int(reading.form.error), likelihood=node.op.describe(node.op.dist_params(node))
-    )
-    if misnamed:
-        stamp(result, misnamed=misnamed)
+    operator: Any = reading.form.operator
+    description = describe_likelihood(reading.likelihood, misnaming(reading))
+    stamp(result, **description.attributes())
     posterior = groups(result)["posterior"]
-    if isinstance(operator, SparseW):
-        matrices, dims = operator.candidates.matrices, model.named_vars_to_dims.get(reading.likelihood.name)
-        units = model.coords.get(dims[-1]) if dims else None
-        if matrices[0].nnz:
-            set_group(
-                result, known.GROUP, known.pack_weights(matrices, units or np.arange(operator.candidates.n))
-            )
-        w = np.ones((*shape, 1)) if len(matrices) == 1 else posterior.get("gamma")
-    else:
+    if description.weights == "links":
         _store_link_prior(result, reading, posterior)
-        w = posterior.get(reading.inputs.w.name)
+    elif (matrices := operator.candidates.matrices)[0].nnz:
+        dims = model.named_vars_to_dims.get(reading.likelihood.name)
+        units = (model.coords.get(dims[-1]) if dims else None) or np.arange(operator.candidates.n)
+        set_group(result, known.GROUP, known.pack_weights(matrices, units))
 
-    named = "beta" in posterior and not misnamed
-    if w is not None and named and "total" not in model.named_vars and "recipe" not in facts(model):
+    undeclared = "total" not in model.named_vars and "recipe" not in facts(model)
+    if undeclared and "beta" in posterior and "graphs" not in groups(result):
         try:
-            added = effects_by_name(posterior, operator, np.asarray(w), not reading.form.error)
-        except ValueError as error:
+            set_group(result, "posterior", posterior.assign(effect_draws(Fit(result, operator))))
+        except ValueError as error:  # sw.effects raises it again, if the effects are ever asked for
             stamp(result, no_effects=str(error))
-        else:
-            set_group(result, "posterior", posterior.assign(added))
 
 
 def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -> None:

@@ -15,6 +15,7 @@ from pymc_sw.inputs import Weights, as_weights, nearest_neighbors, row_standardi
 from pymc_sw.inputs.labels import natural_order
 from pymc_sw.inputs.messages import check_count, check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
+from pymc_sw.results.feedback import average_effects
 
 _LAG, _ERROR, _DURBIN = ("sar", "sdm"), ("sem", "sdem"), ("sdm", "sdem", "slx")
 #: Steps of a time-lagged model that are run and discarded, so that the data do not show their start.
@@ -66,13 +67,9 @@ class Simulation:
         pivots = lu.U.diagonal()
         trace = -np.sum(pivots.imag / pivots.real) / step / n
         spread = lu.solve(w.sum(axis=1).astype(complex)).real.mean()
-        # A⁻¹(beta I + theta W) = beta I + (rho beta + theta) A⁻¹W
-        spillover = rho * self.beta + self.theta
-        direct, total = self.beta + spillover * trace, self.beta + spillover * spread
-        return pd.DataFrame(
-            {"direct": direct, "indirect": total - direct, "total": total},
-            index=pd.Index(_regressors(len(self.beta)), name="effect"),
-        )
+        multipliers = 1 + rho * trace, trace, 1 + rho * spread, spread  # A⁻¹ = I + rho A⁻¹W
+        names = pd.Index(_regressors(len(self.beta)), name="effect")
+        return pd.DataFrame(average_effects(multipliers, self.beta, self.theta), names)
 
 
 def simulate(

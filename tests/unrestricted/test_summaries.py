@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_sw as sw
+from pymc_sw.predictive.scores import energy_score
 from pymc_sw.results.lambdas import add_effects
-from pymc_sw.results.scores import energy_score
 
 GROUPS = {unit: "ba"[unit % 2] for unit in reversed(range(8))}
 

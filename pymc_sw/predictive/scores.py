@@ -5,11 +5,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 from scipy.special import logsumexp
+from scipy.stats import norm
 
+from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result, Seed
+from pymc_sw.distributions.likelihood import Inputs
+from pymc_sw.distributions.operators import SignedW
 from pymc_sw.inputs.formula import INTERCEPT
-from pymc_sw.results.lambdas import slope_names
-from pymc_sw.results.summary import flat_draws, posterior_of
+from pymc_sw.predictive.equations import STRUCTURAL, regression_mean
+from pymc_sw.results.fit import unrestricted_posterior
 
 
 def matrix_scores(estimate: ArrayLike, truth: ArrayLike) -> pd.Series:
@@ -59,31 +63,24 @@ def predictive_scores(result: Result, y: ArrayLike, x: ArrayLike, random_seed: S
     score of all units together, and ``crps`` the average energy score of one unit at a time. The rows are in
     the order of the result's units.
     """
-    posterior = posterior_of(result, system=False)
-    y, x, shape = (
-        np.asarray(y, float),
-        np.asarray(x, float),
-        (posterior.sizes["unit"], len(slope_names(posterior))),
-    )
+    posterior = unrestricted_posterior(result, system=False)
+    y, x, intercept = np.asarray(y, float), np.asarray(x, float), INTERCEPT in posterior["regressor"]
+    shape = posterior.sizes["unit"], posterior.sizes["regressor"] - intercept
     if y.shape != shape[:1] or x.shape != shape or not np.isfinite(x.sum() + y.sum()):
         raise ValueError(
             f"y and x must be finite, of shapes {shape[:1]} and {shape}; got {y.shape} and {x.shape}."
         )
-    beta, sigma2 = flat_draws(posterior["beta"]), flat_draws(posterior["sigma2"])
-    if INTERCEPT in posterior["regressor"]:
-        x = np.column_stack([np.ones(len(x)), x])
-    mean = np.sum(beta * x, axis=2) + (
-        flat_draws(posterior["unit_effect"]) if "unit_effect" in posterior else 0
-    )
-    a = np.eye(len(y)) - flat_draws(posterior["Lambda"])
-    log_density = (
-        np.linalg.slogdet(a)[1] - np.sum((a @ y - mean) ** 2 / sigma2 + np.log(2 * np.pi * sigma2), 1) / 2
-    )
-    shocks = np.random.default_rng(random_seed).normal(mean, np.sqrt(sigma2))
-    draws = np.linalg.solve(a, shocks[:, :, None])[:, :, 0]
+    x = np.column_stack([np.ones(len(x)), x]) if intercept else x
+    draws = {name: flat_draws(posterior[name]) for name in ("beta", "unit_effect") if name in posterior}
+    w, sigma = flat_draws(posterior["Lambda"]), np.sqrt(flat_draws(posterior["sigma2"]))[:, None]
+    zeros, operator = np.zeros((1, len(y))), STRUCTURAL.operator
+    given = Inputs(w, 1.0, regression_mean(x[None], draws), zeros, sigma, zeros, zeros)
+    log_density = norm.logpdf(STRUCTURAL.residual(y[None], given, operator.lag), 0, sigma).sum((1, 2))
+    log_density += [SignedW().log_det(1.0, matrix) for matrix in w]
+    predicted = STRUCTURAL.generate(given, np.random.default_rng(random_seed).normal(0, sigma))[:, 0]
     scores = {
-        "log_density": logsumexp(log_density, b=1 / len(a)) / len(y),
-        "energy": energy_score(draws, y),
-        "crps": np.mean([energy_score(draws[:, [i]], y[[i]]) for i in range(len(y))]),
+        "log_density": logsumexp(log_density, b=1 / len(w)) / len(y),
+        "energy": energy_score(predicted, y),
+        "crps": np.mean([energy_score(predicted[:, [i]], y[[i]]) for i in range(len(y))]),
     }
     return pd.Series(scores)
