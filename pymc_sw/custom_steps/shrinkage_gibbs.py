@@ -10,7 +10,7 @@ from pymc_sw._context import facts
 from pymc_sw._typing import Point
 from pymc_sw.distributions.stage import to_values, value_names
 from pymc_sw.distributions.stage_likelihood import declared_stage, why_not_conjugate
-from pymc_sw.kernels.shrinkage.points import gibbs_update
+from pymc_sw.kernels.shrinkage.draws import gibbs_update
 
 
 class ShrinkageGibbs(ChainStep):

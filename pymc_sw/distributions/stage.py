@@ -14,7 +14,7 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.distributions.declaring import check_priors, declare
 from pymc_sw.distributions.stage_likelihood import DATA, StageRV, fingerprint, unchanged
 from pymc_sw.kernels.shrinkage.priors import Horseshoe, Shrinkage, row_size
-from pymc_sw.kernels.shrinkage.stage import WIDE, Stage, non_centered, regression_mean
+from pymc_sw.kernels.shrinkage.stage import NOISE_SHAPE, WIDE, Stage, non_centered, regression_mean
 from pymc_sw.kernels.shrinkage.wishart import pair_scale
 
 
@@ -96,7 +96,7 @@ def declare_stage(
         elif "sigma2" in priors:
             declare("sigma2", priors["sigma2"], layout.rows)
         else:
-            pm.InverseGamma("sigma2", 1, stage.noise_rate, dims=layout.rows)
+            pm.InverseGamma("sigma2", NOISE_SHAPE, stage.noise_rate, dims=layout.rows)
         checked = data | {name: unchanged(name, data[name], stage) for name in layout.fixed_data}
         mean = layout.outputs(stage, free, checked, pt, _deterministic)
         op = StageRV(signature="(n),(n,n)->(n)" if joint else "(),()->()", dtype=data["response"].dtype)

@@ -64,6 +64,8 @@ def stage_facts(model: pm.Model) -> dict[str, Any]:
     for rv in model.observed_RVs:
         if isinstance(rv.owner.op, StageRV):
             attach(model, **rv.owner.op.facts)
+            if not {"Lambda", "beta"} <= {variable.name for variable in model.unobserved_RVs}:
+                attach(model, finish=None)  # Effects need draws of both.
     return facts(model)
 
 

@@ -64,13 +64,16 @@ class Surface:
         )
 
     def values(self, rho: Array, gamma: Array) -> Array:
-        return self._log_det(rho[None] * self.radius, gamma[None])[0][0]
+        values, _ = self._log_det(rho[None] * self.radius, gamma[None])
+        return values.ravel()
 
     def pairs(self, rho: Array, gamma: Array) -> Array:
-        return self._log_det(rho[:, None] * self.radius, gamma)[0][:, 0]
+        values, _ = self._log_det(rho[:, None] * self.radius, gamma)
+        return values.ravel()
 
     def slope(self, rho: float, gamma: Array) -> float:
-        return self._log_det(np.array([[rho * self.radius]]), gamma[None])[1].item() * self.radius
+        _, slope = self._log_det(np.array([[rho * self.radius]]), gamma[None])
+        return slope.item() * self.radius
 
     def total(self, rho: float, gamma: Array) -> float:
         x = rho * self.radius

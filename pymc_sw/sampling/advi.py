@@ -15,8 +15,8 @@ from pytensor.graph.replace import graph_replace
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.inputs.messages import warn
 from pymc_sw.kernels.shrinkage.ascent import Report
-from pymc_sw.sampling.advi_start import Start
-from pymc_sw.sampling.laplace import Frame, find_start
+from pymc_sw.sampling.advi_coordinates import closed_form_start
+from pymc_sw.sampling.gaussian_start import Frame, find_start
 
 #: Up to this many parameters the approximation learns a full covariance.
 MAX_FULL_RANK = 25
@@ -29,9 +29,10 @@ MAX_STEPS = 50_000
 
 
 def run_advi(
-    model: pm.Model, start: Start | None, draws: int, rng: np.random.Generator, report: Report
+    model: pm.Model, draws: int, rng: np.random.Generator, report: Report
 ) -> tuple[Point, Array, bool]:
     """Draws of the model's named variables, the average bound in each round, and whether it settled."""
+    start = closed_form_start(model)
     point = start.center if start else model.initial_point(random_seed=int(rng.integers(2**31)))
     named = [*model.free_RVs, *model.deterministics]
     graphs = [model.logp(), *model.replace_rvs_by_values(named)]

@@ -48,13 +48,12 @@ def sparse_precision(
     periods, n = values.shape
     sd = values.std(axis=0, ddof=1)
     standard = (values - values.mean(axis=0)) / sd
-    scatter = standard.T @ standard
+    scatter, rates = standard.T @ standard, np.full(n, DIAGONAL_RATE)
 
     def sweep(_: Array, state: Array, carried: list[Array]) -> tuple[Array, list[Array], Array]:
-        state, mean, dof, bound = update_precision(
-            scatter, periods - 1, shrinkage, np.full(n, DIAGONAL_RATE), state[0], carried[0][0], carried[1][0]
-        )
-        return state[None], [mean[None], np.array([dof])], np.array([bound])
+        (pairs,), ((mean,), (dof,)) = state, carried
+        pairs, mean, dof, bound = update_precision(scatter, periods - 1, shrinkage, rates, pairs, mean, dof)
+        return pairs[None], [mean[None], np.array([dof])], np.array([bound])
 
     start = [np.eye(n)[None], np.array([periods + n], float)]
     _, (mean, dof), elbo, converged = ascend(sweep, start_pairs(n)[None], start, tolerance=n * TOLERANCE)

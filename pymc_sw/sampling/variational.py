@@ -14,14 +14,13 @@ from pymc_sw._memory import bytes_of, memory_limit
 from pymc_sw._typing import Point, Result, Seed
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_model
-from pymc_sw.distributions.stage_likelihood import stage_facts
 from pymc_sw.inputs.messages import check_count, check_option, listing, warn
 from pymc_sw.results.finish import finish
 from pymc_sw.sampling.advi import run_advi
-from pymc_sw.sampling.advi_start import closed_form_start
-from pymc_sw.sampling.closed_form import closed_form
+from pymc_sw.sampling.cavi import run_cavi
 from pymc_sw.sampling.completion import complete
 
+METHODS = {"advi": run_advi, "cavi": run_cavi}
 #: By default there are 1,000 draws, or as many as fit in this many bytes, but at least 100.
 DEFAULT_BYTES = 6e8
 
@@ -49,7 +48,7 @@ def fit(
 
     The group ``variational`` holds the trace of the evidence lower bound, ``elbo``, and ``converged``.
     """
-    check_option("method", method, ("advi", "cavi"))
+    check_option("method", method, tuple(METHODS))
     _check_continuous(model)
     check_model(read(model))
     draws, rng = _count_draws(model, draws), np.random.default_rng(random_seed)
@@ -60,10 +59,7 @@ def fit(
         def report(done: float, bound: float) -> None:
             progress.update(task, completed=done, bound=f"ELBO {bound:,.1f}")
 
-        if method == "cavi":
-            found, elbo, converged = closed_form(model, draws, rng, report)
-        else:
-            found, elbo, converged = run_advi(model, closed_form_start(model), draws, rng, report)
+        found, elbo, converged = METHODS[method](model, draws, rng, report)
     if not converged:
         warn(
             f"The {method.upper()} fit has not converged: it was still moving when it stopped. "
@@ -76,8 +72,7 @@ def fit(
         posterior = groups(result)["posterior"]
         extra = pm.compute_deterministics(posterior, var_names=added, model=model, progressbar=False)
         set_group(result, "posterior", posterior.assign(extra))
-    if "stage" not in stage_facts(model):
-        complete(result, model)
+    complete(result, model)
     finish(result, model)
     return result
 

@@ -162,6 +162,16 @@ def test_interventions_reach_the_likelihood(build, result, fixed_effects):
     assert likelihood(changed, first_draw(result, model)) == pytest.approx(expected)
 
 
+@pytest.mark.slow
+def test_a_model_without_links_is_fitted_without_effects(build, table):
+    result = sw.fit(pm.do(build(), {"Lambda": np.zeros((8, 8))}), random_seed=1, progressbar=False)
+    own = table[table["unit"] == 0]
+    slopes = np.linalg.lstsq(np.column_stack([np.ones(50), own[["x1", "x2"]]]), own["y"])[0]
+    beta = result.posterior["beta"][0, :, 0]
+    assert (abs(beta.mean("draw") - slopes) < 0.3 * beta.std("draw")).all()
+    assert "total" not in result.posterior
+
+
 def test_joint_errors_have_their_precision_matrix(build, cavi):
     model = sw.first_stage_model(build(first_stage="joint"))
     result = cavi(model, 2)

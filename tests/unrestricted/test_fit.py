@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_sw as sw
-from pymc_sw.sampling import advi, laplace
-from pymc_sw.sampling.advi_start import closed_form_start
+from pymc_sw.sampling import advi, gaussian_start
+from pymc_sw.sampling.advi_coordinates import closed_form_start
 from pymc_sw.simulation.designs import Design
 
 
@@ -121,7 +121,7 @@ def test_start_avoids_the_neck_of_a_funnel():
         value = -(log_sd**2) / 8 - 8 * log_sd - squares / 2 - 4.5 * pull @ pull
         return value, np.append(squares - 8 - log_sd / 4, pull - effects * np.exp(-2 * log_sd))
 
-    assert laplace.find_start(density, np.zeros(9), np.random.default_rng(0)).center[0] > -3
+    assert gaussian_start.find_start(density, np.zeros(9), np.random.default_rng(0)).center[0] > -3
 
 
 def test_refusals(build, table):

@@ -15,8 +15,8 @@ from pymc_sw.kernels.shrinkage.priors import Shrinkage
 
 #: Unshrunken coefficients get a normal prior this many times wider than the data's own scale.
 WIDE = 10.0
-#: An error variance is InverseGamma(1, this share of the variance that the unit's own regressors leave).
-NOISE_SHARE = 0.1
+#: An error variance is InverseGamma(shape, share of the variance that the unit's own regressors leave).
+NOISE_SHAPE, NOISE_SHARE = 1.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,11 @@ class Stage:
         scale = np.concatenate([self.link_scale, self.slope_scale * self.used], axis=-1)
         return scale if self.shrink_slopes else self.link_scale
 
+    @property
+    def posterior_noise_shape(self) -> float:
+        """The shape of each error variance's conditional."""
+        return NOISE_SHAPE + self.response.shape[-2] / 2
+
     def equations(self) -> Iterator[Equations]:
         """One batch of regressions for each equation of the system. The last own column is the constant."""
         for g in np.ndindex(self.response.shape[:-2]):
@@ -76,7 +81,7 @@ class Stage:
                 scale=scale,
                 shrunk=shrunk,
                 pooled=np.append(np.full(k, self.pooled), False),
-                noise_shape=1.0,
+                noise_shape=NOISE_SHAPE,
                 noise_rate=self.noise_rate[g],
             )
 

@@ -1,4 +1,4 @@
-"""A stage's free variables, by their names in the model: Gibbs updates and variational draws."""
+"""Draws of a stage's free variables, under their names in the model: by Gibbs, or from a closed-form fit."""
 
 from collections.abc import Sequence
 
@@ -39,8 +39,10 @@ def _unshrunken(stage: Stage, coefficients: Array) -> Point:
     return {name: values.copy() for name, values in point.items()}
 
 
-def _draw_sigma2(rng: np.random.Generator, stage: Stage, rate: Array, shape: tuple[int, ...]) -> Array:
-    return rate / rng.standard_gamma(1 + stage.response.shape[-2] / 2, shape)
+def _point(stage: Stage, coefficients: Array, scales: Scales, rng: np.random.Generator | None) -> Point:
+    """Every free variable but the errors' own."""
+    shrunken = _non_centered(stage.prior, _standardize(stage, coefficients), scales, stage.shrunk, rng)
+    return shrunken | _unshrunken(stage, coefficients)
 
 
 def gibbs_update(
@@ -59,14 +61,10 @@ def gibbs_update(
             errors = equations.y - equations.predict(drawn[-1])
             rates.append(equations.noise_rate + np.sum(errors**2, axis=1) / 2)
         coefficients = stage.stack(drawn)
-        sigma2 = _draw_sigma2(rng, stage, stage.stack(rates), sigma2.shape)
+        sigma2 = stage.stack(rates) / rng.standard_gamma(stage.posterior_noise_shape, sigma2.shape)
         values = _standardize(stage, coefficients)
         scales = prior.draw_scales(rng, values, mask, scales)
-    return (
-        _non_centered(prior, values, scales, mask, rng)
-        | _unshrunken(stage, coefficients)
-        | {"sigma2": sigma2}
-    )
+    return _point(stage, coefficients, scales, rng) | {"sigma2": sigma2}
 
 
 def _scales(stage: Stage, fits: Sequence[Approximation]) -> Scales:
@@ -79,7 +77,7 @@ def variational_draws(
 ) -> Point:
     """Draws of the coefficients and variances from their factors, and of scales given those coefficients."""
     gaussians, near = [fit.gaussian() for fit in fits], _scales(stage, fits)
-    rate = (1 + stage.response.shape[-2] / 2) / stage.stack([fit.weight for fit in fits])
+    rate = stage.posterior_noise_shape / stage.stack([fit.weight for fit in fits])
     # After a joint fit, the means also answer to the other equations' errors.
     offset = stage.stack([fit.mean - gaussian.mean() for fit, gaussian in zip(fits, gaussians, strict=True)])
     point: Point = {}
@@ -87,15 +85,12 @@ def variational_draws(
     for start in range(0, size, chunk):
         count = min(chunk, size - start)
         coefficients = stage.stack([gaussian.draw(rng, count) for gaussian in gaussians], axis=1) + offset
-        values = _standardize(stage, coefficients)
-        scales = stage.prior.draw_scales(rng, values, stage.shrunk, near)
-        piece = _non_centered(stage.prior, values, scales, stage.shrunk, rng) | _unshrunken(
-            stage, coefficients
-        )
+        scales = stage.prior.draw_scales(rng, _standardize(stage, coefficients), stage.shrunk, near)
+        piece = _point(stage, coefficients, scales, rng)
         point = point or {name: np.empty((size, *array.shape[1:])) for name, array in piece.items()}
         for name, array in piece.items():
             point[name][start : start + count] = array
-    return point | {"sigma2": _draw_sigma2(rng, stage, rate, (size, *rate.shape))}
+    return point | {"sigma2": rate / rng.standard_gamma(stage.posterior_noise_shape, (size, *rate.shape))}
 
 
 def precision_draws(rng: np.random.Generator, prior: Shrinkage, fit: JointApproximation, size: int) -> Point:
@@ -119,8 +114,6 @@ def point_at_mean(stage: Stage, fits: Sequence[Approximation]) -> tuple[Point, d
     scales = Scales(np.where(mask, scales.local, np.median(scales.local[mask])), scales.overall)
     mean = stage.stack([fit.mean for fit in fits])
     sd = np.sqrt(stage.stack([fit.gaussian().spread()[0] for fit in fits]))
-    center = _non_centered(stage.prior, _standardize(stage, mean), scales, mask, None) | _unshrunken(
-        stage, mean
-    )
+    center = _point(stage, mean, scales, None)
     center["sigma2"] = 1 / stage.stack([fit.weight for fit in fits])
     return center, {**_unshrunken(stage, sd), "level": sd[..., -1]}

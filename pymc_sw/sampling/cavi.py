@@ -1,4 +1,4 @@
-"""The closed-form fit of a stage's model."""
+"""``fit(method="cavi")``: the closed-form updates of an unrestricted W, as draws of its model."""
 
 import numpy as np
 import pymc as pm
@@ -8,11 +8,11 @@ from pymc_sw._typing import Array, Point
 from pymc_sw.distributions.stage_likelihood import DATA, declared_stage, why_not_conjugate
 from pymc_sw.kernels.shrinkage.ascent import Report
 from pymc_sw.kernels.shrinkage.cavi import fit_equations
+from pymc_sw.kernels.shrinkage.draws import precision_draws, variational_draws
 from pymc_sw.kernels.shrinkage.joint import fit_jointly
-from pymc_sw.kernels.shrinkage.points import precision_draws, variational_draws
 
 
-def closed_form(
+def run_cavi(
     model: pm.Model, draws: int, rng: np.random.Generator, report: Report
 ) -> tuple[Point, Array, bool]:
     """Draws of the model's named variables, the bound after each sweep, and whether it settled."""

@@ -17,7 +17,7 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.distributions.stage import to_values, value_names
 from pymc_sw.distributions.stage_likelihood import declared_stage, why_not_conjugate
 from pymc_sw.kernels.shrinkage.cavi import Approximation, fit_equations
-from pymc_sw.kernels.shrinkage.points import point_at_mean
+from pymc_sw.kernels.shrinkage.draws import point_at_mean
 
 
 class Start(NamedTuple):
