@@ -16,7 +16,7 @@ from pymc_sw.distributions.known import ConvexW, KnownW, operator_by_label
 from pymc_sw.distributions.labelled import Axis, aligned, model_axes, unlabel
 from pymc_sw.distributions.likelihood import Form, SpatialRV, check_complete, data_of, is_lag
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
-from pymc_sw.inputs.messages import check_option
+from pymc_sw.inputs.messages import check_count, check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
 
 #: The models that hold a spatial likelihood. PyMC asks a step about a variable without naming its model.
@@ -63,6 +63,9 @@ class _Spatial(Distribution):
         **kwargs: Any,
     ) -> Tensor:
         check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
+        check_count("time_lag", time_lag, 0)
+        if time_lag and lagged_y is None:
+            raise ValueError("time_lag says how far lagged_y is behind y, so it needs lagged_y.")
         axes = labels if isinstance(labels, _Axes) else _Axes(Axis(), Axis(None, labels))
         operator, w, n, units = _operator(W, gamma, standardize, axes.unit)
         parts = {"mu": mu, "lagged_mu": lagged_mu, "lagged_y": lagged_y, "absorbed": absorbed, "sigma": sigma}

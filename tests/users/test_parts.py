@@ -174,6 +174,29 @@ def test_new_data_must_keep_y_and_its_lag_together():
     assert logp(model) == pytest.approx(exact.sum())
 
 
+def test_new_data_reach_a_tensor_w_and_the_link_probabilities():
+    with pm.Model() as model:
+        sw.Adjacency("omega", N, p=pm.Data("p", np.full((N, N), 0.5)), max_neighbors=N - 1)
+        sw.SpatialLag("y", pm.Data("w", W.T), RHO, observed=Y)
+    logp(model)
+    fixed = np.eye(N, k=1)
+    pm.set_data({"w": W, "p": fixed}, model)
+    assert logp(model) == pytest.approx(stats.norm.logpdf(Y @ A.T).sum() + T * np.linalg.slogdet(A)[1])
+    assert (model.initial_point()["omega"] == fixed).all()
+
+
+def test_predictive_draws_can_be_observed_unless_they_leave_something_stale():
+    for options in ({}, {"fixed_effects": "both"}, {"time_lag": 1}):
+        model = built(**options)
+        y = pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE")
+        check_observed(model)
+        if options:
+            assert_refused(pm.observe(model, {"y": y}), "uild the model again")
+            continue
+        point = {"beta": np.zeros(2), "sigma2_log__": np.array(0.0), "rho_interval__": np.array(0.0)}
+        assert logp(pm.observe(model, {"y": y}), **point) == pytest.approx(stats.norm.logpdf(y).sum())
+
+
 UNITS, YEARS, MIXED = list("abcd"), list(range(2001, 2001 + T)), list("cadb")
 COORDS = {"time": YEARS, "unit": UNITS, "neighbor": UNITS, "other": MIXED, "year": YEARS[::-1]}
 P = pd.DataFrame(W, UNITS, UNITS)
