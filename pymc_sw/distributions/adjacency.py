@@ -84,14 +84,13 @@ class Adjacency(Discrete):
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
         axes = model_axes(kwargs.get("dims"))[-2:]
-        if len(axes) == 2:
-            given = [kwargs.get("labels"), *(axis.labels for axis in axes)]
-            orders = [tuple(labels) for labels in given if labels is not None]
+        given = [kwargs.get("labels"), *(axis.labels for axis in axes)]
+        if len(axes) == 2 and (orders := [tuple(labels) for labels in given if labels is not None]):
             if len(set(orders)) > len(set(map(frozenset, orders))):
                 raise ValueError(f"The rows, columns and labels of {name} must list the units in one order.")
-            units = kwargs["labels"] = orders[0] if orders else None
+            kwargs["labels"] = orders[0]
             for key in kwargs.keys() & {"p", "logit_p"}:
-                kwargs[key] = aligned(key, kwargs[key], [Axis(axis.name, units) for axis in axes])
+                kwargs[key] = aligned(key, kwargs[key], [Axis(axis.name, orders[0]) for axis in axes])
         if kwargs.get("transform", UNSET) not in (UNSET, None):
             raise ValueError("An Adjacency takes no transform.")
         return super().__new__(cls, name, *args, **kwargs)

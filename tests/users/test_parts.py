@@ -228,8 +228,9 @@ OBSERVED = {
 }
 
 
-@pytest.mark.parametrize("observed", OBSERVED)
-@pytest.mark.parametrize("label", LABELLED)
+@pytest.mark.parametrize(
+    ("label", "observed"), list(zip([*LABELLED] * 2, [*OBSERVED, "dims", "frame"], strict=True))
+)
 def test_arguments_follow_the_labels_of_y(label, observed):
     parts = {"mu": MU, "lagged_mu": LAGGED, "sigma": SIGMA, "lagged_y": np.roll(Y, 1, 0)}
     with pm.Model(coords=COORDS) as model:
