@@ -6,13 +6,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import vectorize_graph
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.shape import Shape
 
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Tensor
 
 #: The numbers in one array of a batch: enough to repay Python's overhead, and few enough for a cache.
-_ENTRIES = 400_000
+_ENTRIES = 60_000
+#: Sparse products and solves need this many draws to be fast, and get them up to this many numbers.
+_LEAST_DRAWS, _MOST_ENTRIES = 32, 2_000_000
 
 
 def flat_draws(variable: xr.DataArray) -> Array:
@@ -23,7 +28,7 @@ def flat_draws(variable: xr.DataArray) -> Array:
 
 def batches(draws: int, size: int) -> Iterator[slice]:
     """Runs of consecutive draws, each of which takes ``size`` numbers."""
-    length = max(_ENTRIES // size, 1)
+    length = max(_ENTRIES // size, min(_LEAST_DRAWS, _MOST_ENTRIES // size), 1)
     return (slice(first, min(first + length, draws)) for first in range(0, draws, length))
 
 
@@ -37,10 +42,24 @@ class OverDraws:
         variables = [*model.free_RVs, *stored]
         drawn = {v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in variables}
         data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        self._function = Function(vectorize_graph(list(graphs), drawn | data), list(drawn.values()))
+        self._function = Function(_vectorized(graphs, drawn | data), list(drawn.values()))
         self._ranks = [graph.ndim + 1 for graph in graphs]
         self.names = self._function.names
 
     def __call__(self, draws: Mapping[str, Array], batch: slice) -> list[Array]:
         found = self._function({name: draws[name][batch] for name in self.names})
         return [np.array(part, copy=None, ndmin=rank) for part, rank in zip(found, self._ranks, strict=True)]
+
+
+def _vectorized(graphs: Sequence[Tensor], replaced: dict[Tensor, Tensor]) -> list[Tensor]:
+    """``vectorize_graph``, except that draws share their shapes and skip identities, which is far faster."""
+    for node in toposort(graphs, list(replaced)):
+        if not any(variable in replaced for variable in node.inputs):
+            continue
+        inputs = [replaced.get(variable, variable) for variable in node.inputs]
+        if isinstance(node.op, Shape):
+            outputs = [inputs[0].shape[inputs[0].ndim - node.inputs[0].ndim :]]
+        else:
+            outputs = inputs if type(node.op) is ViewOp else _vectorize_node(node.op, node, *inputs)
+        replaced |= zip(node.outputs, getattr(outputs, "outputs", outputs), strict=True)
+    return [replaced.get(graph, graph) for graph in graphs]

@@ -245,7 +245,8 @@ class SparseW(Operator):
 
     def lags(self, values: Array) -> Array:
         """Every candidate's lag, on a new last axis."""
-        return np.stack([_times(values, matrix.T) for matrix in self._matrices], -1)
+        lags = [_times(values, matrix.T) for matrix in self._matrices]
+        return np.stack(lags, -1) if len(lags) > 1 else lags[0][..., None]
 
     def leads(self, lags: Array) -> Array:
         """The transpose of ``lags``."""
@@ -259,8 +260,8 @@ class SparseW(Operator):
 
     def symbolic_lag(self, w: Tensor, values: Tensor) -> Tensor:
         count = len(self.candidates.matrices)
-        terms = call(self, "lags", values, shape=(*values.type.shape, count)) * w
-        return terms.sum(-1) if count > 1 else terms.squeeze(-1)
+        lags = call(self, "lags", values, shape=(*values.type.shape, count))
+        return (lags * w).sum(-1) if count > 1 else lags.squeeze(-1)  # a known W has the share 1
 
 
 def _rows(values: Array) -> Array:
@@ -274,5 +275,7 @@ def _times(values: Array, matrix: Any) -> Array:
 
 def _combine(shares: Array, terms: Iterable[Array]) -> Array:
     """The sum of the terms, each times its entry on the last axis of ``shares``."""
+    if shares.size == 1 and shares.item() == 1:
+        return next(iter(terms))
     by_term = shares if shares.ndim == 1 else np.moveaxis(shares, -1, 0)[..., None, None]
     return reduce(np.add, map(np.multiply, by_term, terms))

@@ -19,13 +19,17 @@ class Numeric(PullbackOp):
 
     ``outputs`` gives each result's dtype and shape. The gradient is ``source.<method>_pullback``, a
     symbolic function of the cotangent and the inputs, if there is one. The methods that
-    ``source.broadcasting`` names take leading axes of draws, and so are called once for a whole batch.
+    ``source.broadcasting`` names take leading axes of draws and return new arrays: one call serves a batch.
     """
 
     __props__ = ("source", "method", "outputs")
 
     def __init__(self, source: Any, method: str, outputs: tuple[tuple[str, tuple[int | None, ...]], ...]):
         self.source, self.method, self.outputs = source, method, outputs
+
+    @property
+    def broadcasts(self) -> bool:
+        return self.method in getattr(self.source, "broadcasting", ())
 
     def __str__(self) -> str:
         return f"{type(self.source).__name__}.{self.method}"
@@ -39,7 +43,7 @@ class Numeric(PullbackOp):
         for cell, value, (dtype, _) in zip(
             storage, values if len(storage) > 1 else [values], self.outputs, strict=True
         ):
-            cell[0] = np.array(value, dtype=dtype, order="C")
+            cell[0] = np.array(value, dtype=dtype, order="C", copy=None if self.broadcasts else True)
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Any, cotangents: Sequence[Tensor]) -> list[Tensor]:
         rule: Callable[..., list[Tensor]] | None = getattr(self.source, f"{self.method}_pullback", None)
@@ -53,7 +57,7 @@ register_python_op(Numeric)
 
 @_vectorize_node.register(Numeric)
 def _vectorize(op: Numeric, node: Apply, *inputs: Tensor) -> Apply:
-    if op.method not in getattr(op.source, "broadcasting", ()):
+    if not op.broadcasts:
         return vectorize_node_fallback(op, node, *inputs)
     added = max(new.ndim - old.ndim for new, old in zip(inputs, node.inputs, strict=True))
     outputs = tuple((dtype, (None,) * added + shape) for dtype, shape in op.outputs)

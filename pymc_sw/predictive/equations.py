@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_sw._axes import axes_of
@@ -47,9 +48,12 @@ def regression_mean(x: Array, draws: Point) -> Array:
 
 
 class Equations:
-    """``form`` and, by iteration, the ``Inputs`` of each batch; they broadcast to (draw, time, unit)."""
+    """``form`` and, by iteration, the ``Inputs`` of each batch; they broadcast to (draw, time, unit).
 
-    def __init__(self, result: Result, model: pm.Model, draws: int | None = None) -> None:
+    ``absorbed=False`` leaves out the fixed effects that the likelihood integrates out.
+    """
+
+    def __init__(self, result: Result, model: pm.Model, draws: int | None, absorbed: bool = True) -> None:
         if not isinstance(model, pm.Model) or not has_equations(model):
             raise ValueError(
                 "This needs the model that was fitted: one from sw.sar and its kin, or one with a single "
@@ -66,7 +70,10 @@ class Equations:
             # Derived anew, the fixed effects would undo whatever pm.do has changed since the fit.
             integrated = ["unit_effect"] * self.form.unit_effects + ["time_effect"] * self.form.time_effects
             stored = [v for v in model.deterministics if v.name in integrated and v.name in self.posterior]
-            self._inputs = OverDraws(op.inputs(op.dist_params(rv.owner)), model, stored)
+            given = op.inputs(op.dist_params(rv.owner))
+            self._inputs = OverDraws(
+                given if absorbed else given._replace(absorbed=pt.zeros(())), model, stored
+            )
             needed = self._inputs.names
         else:
             self.name, self.form, self.description = "y", STRUCTURAL, UNRESTRICTED

@@ -31,7 +31,7 @@ def log_likelihood(idata: Result, model: pm.Model, *, draws: int | None = None) 
     valid for leaving one observation out. ``draws`` limits the draws used. Other observed variables get
     PyMC's own values.
     """
-    equations = Equations(idata, model, draws)
+    equations = Equations(idata, model, draws, absorbed=False)
     if cause := _obstacle(model):
         raise ValueError(f"There is no pointwise log-likelihood for {cause}.")
     if (size := 8 * equations.count * equations.y.size) > memory_limit() / 2:

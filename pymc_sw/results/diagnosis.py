@@ -2,11 +2,9 @@
 
 import html
 import textwrap
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,6 +14,7 @@ from pymc_sw.results.description import describe
 from pymc_sw.results.feedback import KINDS
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import Graphs, find_graphs
+from pymc_sw.results.mixing import halves, r_hat_and_ess
 
 MOST_RHAT = 1.05
 MOST_LINK_GAP = 0.3
@@ -147,18 +146,9 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
 
 def convergence(series: dict[str, Array]) -> pd.DataFrame:
     """Rank-normalised split R-hat and bulk ESS of each (chain, draw) array; NaN for a constant one."""
-    table = pd.DataFrame(np.nan, index=list(series), columns=["r_hat", "ess"])
-    varying = {name: draws for name, draws in series.items() if np.ptp(draws) > 0}
-    for length in {draws.shape[1] for draws in varying.values()}:  # thinned graphs have fewer draws
-        names = [name for name, draws in varying.items() if draws.shape[1] == length]
-        draws, half = np.stack([varying[name] for name in names], -1, dtype=float), length // 2
-        draws = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
-        if draws.shape[1] >= 4:
-            data = xr.Dataset({"x": (("chain", "draw", "series"), draws)})
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore", RuntimeWarning)
-                table.loc[names] = np.column_stack([az.rhat(data)["x"], az.ess(data)["x"]])
-    return table
+    chains = [draws if len(draws) > 1 else halves(draws) for draws in series.values()]
+    rows = [r_hat_and_ess(d) if d.shape[1] >= 4 and np.ptp(d) > 0 else (np.nan, np.nan) for d in chains]
+    return pd.DataFrame(rows, list(series), ["r_hat", "ess"], float)
 
 
 def worst_rows(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
 
 import pymc_sw as sw
 from pymc_sw._compat import groups
 from tests.links.models import INTERPRETED, QUIET
+from tests.results.dense import leave_one_out
 from tests.stats import assert_mean
 
 CASES = [
@@ -73,28 +73,10 @@ class Draw:
 
 @pytest.mark.parametrize("case", CASES)
 def test_pointwise_log_likelihood(fitted, case):
-    """Flat fixed effects are the limit of very wide Normal ones, which makes y one large Gaussian."""
     table, model, idata = fitted(*case)
     d = Draw(case, table, idata)
-    spread = np.linalg.inv(d.filter)
-    effects = (d.fixed_effects in ("unit", "both")) * np.kron(np.ones((d.periods, d.periods)), np.eye(N))
-    effects = 1e7 * (
-        effects + (d.fixed_effects in ("time", "both")) * np.kron(np.eye(d.periods), np.ones((N, N)))
-    )
-    covariance = spread * d.variance.ravel() @ spread.T + (
-        effects if d.error else spread @ effects @ spread.T
-    )
-    residual, exact = d.y.ravel() - d.expected(d.mean), []
-    for i in range(0, d.y.size, 3):
-        rest = np.arange(d.y.size) != i
-        weights = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, i])
-        exact.append(
-            stats.norm.logpdf(
-                residual[i],
-                weights @ residual[rest],
-                np.sqrt(covariance[i, i] - weights @ covariance[rest, i]),
-            )
-        )
+    residual = d.y - d.expected(d.mean).reshape(d.y.shape)
+    exact = leave_one_out(residual, np.linalg.inv(d.filter), d.variance, d.fixed_effects, d.error, step=3)
     values = groups(sw.log_likelihood(idata, model))["log_likelihood"]["y"]
     assert values.dims == ("chain", "draw", "time", "unit")
     np.testing.assert_allclose(values[0, 0].to_numpy().ravel()[::3], exact, atol=1e-4)

@@ -10,6 +10,7 @@ import xarray as xr
 
 import pymc_sw as sw
 from pymc_sw._compat import PYMC6, groups
+from pymc_sw.results.description import describe
 from pymc_sw.results.finish import FORMAT, stamp
 from tests.saved.make import KINDS, fit, readings
 
@@ -47,6 +48,7 @@ def test_a_new_result_holds_all_that_a_released_one_did_and_survives_saving(kind
     result.to_netcdf(str(tmp_path / "result.nc"))
     again = az.from_netcdf(str(tmp_path / "result.nc"))
     assert_reads_as(again, readings(result))
+    assert "pymc_sw_fit" in again.posterior.attrs and describe(groups(again)) == describe(groups(released))
     xr.testing.assert_equal(groups(again)["posterior"], groups(result)["posterior"])
     assert again.attrs["pymc_sw_version"] == again.posterior.attrs["pymc_sw_version"] == sw.__version__
 
