@@ -275,7 +275,5 @@ def _times(values: Array, matrix: Any) -> Array:
 
 def _combine(shares: Array, terms: Iterable[Array]) -> Array:
     """The sum of the terms, each times its entry on the last axis of ``shares``."""
-    if shares.size == 1 and shares.item() == 1:
-        return next(iter(terms))
     by_term = shares if shares.ndim == 1 else np.moveaxis(shares, -1, 0)[..., None, None]
     return reduce(np.add, map(np.multiply, by_term, terms))

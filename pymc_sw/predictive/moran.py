@@ -56,5 +56,6 @@ def moran(
 
 def _statistic(e: Array, lag: Callable[[Array], Array]) -> Array:
     """Moran's I of each draw's (time, unit) values; NaN where W has no link."""
-    e, mean_row_sum = e - e.mean(-1, keepdims=True), lag(np.ones((1, e.shape[-1]))).mean((-2, -1))
-    return (e * lag(e)).sum((1, 2)) / (e**2).sum((1, 2)) / np.where(mean_row_sum > 0, mean_row_sum, np.nan)
+    e, cells = e - e.mean(-1, keepdims=True), tuple(range(1, e.ndim))
+    mean_row_sum = lag(np.ones((1, e.shape[-1]))).mean(-1).ravel()
+    return (e * lag(e)).sum(cells) / (e**2).sum(cells) / np.where(mean_row_sum > 0, mean_row_sum, np.nan)

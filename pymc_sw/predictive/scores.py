@@ -5,7 +5,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 from scipy.special import logsumexp
-from scipy.stats import norm
 
 from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result, Seed
@@ -73,10 +72,11 @@ def predictive_scores(result: Result, y: ArrayLike, x: ArrayLike, random_seed: S
     x = np.column_stack([np.ones(len(x)), x]) if intercept else x
     draws = {name: flat_draws(posterior[name]) for name in ("beta", "unit_effect") if name in posterior}
     w, sigma = flat_draws(posterior["Lambda"]), np.sqrt(flat_draws(posterior["sigma2"]))[:, None]
-    zeros, operator = np.zeros((1, len(y))), STRUCTURAL.operator
+    zeros, operator = np.zeros((1, len(y))), SignedW()
     given = Inputs(w, 1.0, regression_mean(x[None], draws), zeros, sigma, zeros, zeros)
-    log_density = norm.logpdf(STRUCTURAL.residual(y[None], given, operator.lag), 0, sigma).sum((1, 2))
-    log_density += [SignedW().log_det(1.0, matrix) for matrix in w]
+    e = STRUCTURAL.residual(y[None], given, operator.lag)
+    log_density = -0.5 * ((e / sigma) ** 2 + np.log(2 * np.pi * sigma**2)).sum((1, 2))
+    log_density += [operator.log_det(1.0, matrix) for matrix in w]
     predicted = STRUCTURAL.generate(given, np.random.default_rng(random_seed).normal(0, sigma))[:, 0]
     scores = {
         "log_density": logsumexp(log_density, b=1 / len(w)) / len(y),

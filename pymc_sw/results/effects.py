@@ -36,7 +36,7 @@ def effects(idata: Result, prob: float = 0.95) -> pd.DataFrame:
         fit = Fit(idata)
         posterior = effect_draws(fit, fit.stable("They are left out."))
     draws = np.stack([flat_draws(posterior[kind]) for kind in KINDS], -1)
-    defined = ~np.isnan(draws).reshape(len(draws), -1).any(1)
+    defined = ~np.isnan(draws).any(tuple(range(1, draws.ndim)))
     if description.unrestricted and "total" in found["posterior"]:
         warn_unstable(defined, "Lambda", "They are left out.")
     labels = {dim: posterior[dim] for dim in posterior["total"].dims if dim not in ("chain", "draw")}

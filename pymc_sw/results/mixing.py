@@ -5,7 +5,6 @@ They equal ArviZ's, whose first call in a process takes longer than a small fit.
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from pymc_sw._typing import Array
 
@@ -25,7 +24,9 @@ def r_hat_and_ess(draws: Array) -> tuple[float, float]:
 
 
 def _normal_scores(draws: Array) -> Array:
-    return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
+    _, levels, ties = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
+    ranks = ties.cumsum() - (ties - 1) / 2
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[levels].reshape(draws.shape)
 
 
 def _pooled(z: Array) -> float:
