@@ -19,7 +19,7 @@ class Description:
 
     #: None if the result does not say.
     weights: Literal["given", "links", "unrestricted", "system"] | None = None
-    #: The family, kind of W and fixed effects in words; empty after plain ``pm.sample``.
+    #: The family, kind of W and fixed effects in words; empty if they were not recorded, as by ``pm.sample``.
     likelihood: str = ""
     #: Does rho spread the errors alone?
     error: bool = False
@@ -29,6 +29,7 @@ class Description:
     fixed_effects: FixedEffects = None
     #: By how many periods W y is behind y; None if it is, but the number is not known.
     time_lag: int | None = 0
+    #: Are the rows of a graph divided by their sums?
     standardize: bool = True
     #: Why ``rho``, ``beta`` and ``theta`` do not mean what they do in a built model; empty if they do.
     misnamed: str = ""
@@ -45,7 +46,7 @@ class Description:
         return found | ({"misnamed": self.misnamed} if self.misnamed else {})
 
 
-UNRESTRICTED = Description("unrestricted", "unrestricted W", standardize=False)
+UNRESTRICTED = Description("unrestricted", "unrestricted W")
 
 
 def describe_likelihood(variable: Tensor, misnamed: str = "") -> Description:
@@ -53,15 +54,16 @@ def describe_likelihood(variable: Tensor, misnamed: str = "") -> Description:
     op = variable.owner.op
     parameters = op.dist_params(variable.owner)
     form, given = op.form, op.inputs(parameters)
+    linked = not isinstance(form.operator, SparseW)
     return Description(
-        weights="given" if isinstance(form.operator, SparseW) else "links",
+        weights="links" if linked else "given",
         likelihood=op.describe(parameters),
         error=form.error,
         has_rho=not is_zero(given.rho),
         durbin=not is_zero(given.lagged_mu),
         fixed_effects=form.fixed_effects,
         time_lag=0 if is_zero(given.lagged_y) else form.time_lag or None,
-        standardize=form.operator.standardize,
+        standardize=form.operator.standardize or not linked,
         misnamed=misnamed,
     )
 
@@ -74,14 +76,14 @@ def describe(found: dict[str, xr.Dataset]) -> Description:
     words = posterior.attrs.get("likelihood", "")
     if not words and "Lambda" in posterior and "neighbor" in posterior["Lambda"].dims:
         system = "equation" in posterior["Lambda"].dims
-        return Description("system", "a system", standardize=False) if system else UNRESTRICTED
+        return Description("system", "a system") if system else UNRESTRICTED
 
     def switched_off(name: str) -> bool:
         return name in stats and not stats[name].to_numpy().flat[0]
 
     family, linked = words.partition(",")[0], "estimated W" in words or (not words and "lags_y" in stats)
     return Description(
-        weights="links" if linked else "given" if words else None,
+        weights="links" if linked else "given" if words or "known_weights" in found else None,
         likelihood=words,
         error=bool(posterior.attrs.get("spatial_error")) or switched_off("lags_y"),
         has_rho=family not in ("linear", "SLX") if words else "rho" in posterior or "theta" not in posterior,

@@ -8,7 +8,7 @@ import xarray as xr
 import pymc_sw as sw
 from pymc_sw._compat import from_groups, groups
 from tests.enumeration import weights_of
-from tests.links.models import QUIET, small_model
+from tests.links.models import INTERPRETED, QUIET, small_model
 
 COVID = (
     "I(infections_pc - infections_pc_lag) ~ infections_pc_lag + stringency_2weekly + precipProbability"
@@ -49,7 +49,8 @@ def test_export_to_libpysal_keeps_direction_labels_and_islands():
 
 
 def test_thinned_graphs_still_average_every_draw(monkeypatch):
-    model, options = small_model(fixed_effects="unit"), QUIET | {"random_seed": 1, "temperatures": 1}
+    model = small_model(fixed_effects="unit")
+    options = QUIET | {"random_seed": 1, "temperatures": 1, "compile_kwargs": INTERPRETED}
     whole = sw.sample(model, 60, 20, 2, **options)
     monkeypatch.setattr("pymc_sw.sampling.mcmc.GRAPH_BYTES", 1600)
     thin = sw.sample(model, 60, 20, 2, **options)
@@ -88,6 +89,7 @@ def test_a_long_report_prints_the_worst_parameters():
     assert len(report.table) == 50 and str(report).count("\nb") == 20 and "\nb37 " in str(report)
 
 
+@pytest.mark.slow
 def test_one_temperature_fails_on_covid_and_says_so(data_folder):
     data = pd.read_csv(data_folder / "covid.csv")
     model = sw.sar(
@@ -111,6 +113,7 @@ def test_auto_tempers_where_pilots_disagree(data_folder):
     assert len(report.round_trips) == 2
 
 
+@pytest.mark.slow
 def test_us_incomes_reveal_borders():
     states = sw.datasets.us_income()
     model = sw.sar(

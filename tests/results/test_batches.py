@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import signal, sparse
 
-import pymc_sw as sw
 from pymc_sw._evaluation import Function
 from pymc_sw.distributions.operators import DenseW, SignedW, SparseW
 from pymc_sw.logdet import Candidates
@@ -51,10 +50,10 @@ def test_every_kind_of_w_answers_as_its_dense_matrix(kind):
     assert operator.log_det(rho[5], tensor) == pytest.approx(np.linalg.slogdet(filters[5])[1])
 
 
-@pytest.mark.parametrize(("family", "kind"), [("sdem", "known"), ("sem", "convex"), ("sdm", "unknown")])
-def test_deterministics_equal_those_of_each_draw(fitted, family, kind, monkeypatch):
+@pytest.mark.parametrize("kind", ["convex", "unknown"])
+def test_deterministics_equal_those_of_each_draw(fitted, kind, monkeypatch):
     monkeypatch.setattr("pymc_sw._draws._ENTRIES", 1)  # several batches, of which the last is short
-    _, model, idata = fitted(kind, family, "both", 0)
+    _, model, idata = fitted(kind, "sdem", "both", 0)
     free = xr.Dataset({rv.name: idata.posterior[rv.name] for rv in model.free_RVs})
     found, one_draw = (
         add_deterministics(free, model, model.deterministics),

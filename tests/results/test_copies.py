@@ -30,7 +30,7 @@ def pointwise(idata, model, name="y"):
     return sw.log_likelihood(idata, model).log_likelihood[name].to_numpy()
 
 
-@pytest.mark.parametrize("case", [("known", "sdm", "unit", 1), ("known", "sdem", "both", 0)])
+@pytest.mark.parametrize("case", [("unknown", "sdm", "both", 2), ("convex", "sdem", "both", 0)])
 def test_a_copy_gives_the_same_numbers(fitted, case):
     _, model, idata = fitted(*case)
 
@@ -60,10 +60,10 @@ def test_an_intervention_leaves_the_fixed_effects_as_fitted(fitted):
 
 @pytest.mark.parametrize("name", ["rho", "theta", "gamma"])
 def test_a_shock_does_not_take_a_missing_variable_for_zero(fitted, name):
-    idata = from_groups(groups(fitted("convex", "sdm", None, 0)[2]))
+    idata = from_groups(groups(fitted("convex", "sdem", "both", 0)[2]))
     set_group(idata, "posterior", groups(idata)["posterior"].drop_vars(name))
     with pytest.raises(ValueError, match=f"'{name}'"):
-        sw.shock(idata, 0, "x1")
+        sw.shock(idata, 0, None if name == "rho" else "x1")
 
 
 def test_new_data_are_read_and_other_observed_variables_kept():

@@ -1,6 +1,7 @@
 """Results saved by any version, on either PyMC generation, open whole and read the same."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import arviz as az
@@ -48,9 +49,12 @@ def test_a_new_result_holds_all_that_a_released_one_did_and_survives_saving(kind
     result.to_netcdf(str(tmp_path / "result.nc"))
     again = az.from_netcdf(str(tmp_path / "result.nc"))
     assert_reads_as(again, readings(result))
-    assert "pymc_sw_fit" in again.posterior.attrs and describe(groups(again)) == describe(groups(released))
     xr.testing.assert_equal(groups(again)["posterior"], groups(result)["posterior"])
     assert again.attrs["pymc_sw_version"] == again.posterior.attrs["pymc_sw_version"] == sw.__version__
+    recorded, earlier = describe(groups(again)), describe(groups(released))
+    assert earlier == replace(recorded, likelihood=earlier.likelihood, fixed_effects=None)
+    del again.posterior.attrs["pymc_sw_fit"]  # what remains is all that the first release wrote
+    assert describe(groups(again)) == recorded
 
 
 def test_a_later_format_is_refused():
