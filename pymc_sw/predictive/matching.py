@@ -1,5 +1,6 @@
 """The check that a result and a model belong together."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ def check_match(
     """Compare whatever the result recorded. A hand-written model may hold new data by now."""
     posterior, differences = found["posterior"], []
     fitted = describe(found)
-    if fitted.likelihood not in ("", own.likelihood):
+    if None in (fitted.time_lag, own.time_lag):
+        fitted = replace(fitted, time_lag=own.time_lag)
+    if fitted.recorded and fitted.likelihood != own.likelihood:
         differences.append(f"likelihood ({fitted.likelihood}, against {own.likelihood})")
-    if fitted.time_lag and own.time_lag and fitted.time_lag != own.time_lag:
+    elif fitted.recorded and fitted.time_lag != own.time_lag:
         differences.append("time lag")
     for dim in ("unit", "regressor", "lagged"):
         labels = list(model.coords.get(dim) or ())

@@ -5,9 +5,10 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 import xarray as xr
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_sw._typing import FixedEffects, Tensor
-from pymc_sw.distributions.likelihood import is_zero
+from pymc_sw.distributions.likelihood import data_of, is_zero
 from pymc_sw.distributions.operators import SparseW
 
 _ATTRIBUTE = "pymc_sw_fit"
@@ -19,15 +20,15 @@ class Description:
 
     #: None if the result does not say.
     weights: Literal["given", "links", "unrestricted", "system"] | None = None
-    #: The family, kind of W and fixed effects in words; empty if they were not recorded, as by ``pm.sample``.
-    likelihood: str = ""
+    #: Were the fields read from the model? Otherwise they are inferred, as after plain ``pm.sample``.
+    recorded: bool = False
     #: Does rho spread the errors alone?
     error: bool = False
     has_rho: bool = False
     #: Does W multiply regressors?
     durbin: bool = False
     fixed_effects: FixedEffects = None
-    #: By how many periods W y is behind y; None if it is, but the number is not known.
+    #: By how many periods W y is behind y; None if that is not known.
     time_lag: int | None = 0
     #: Are the rows of a graph divided by their sums?
     standardize: bool = True
@@ -38,33 +39,49 @@ class Description:
     def unrestricted(self) -> bool:
         return self.weights in ("unrestricted", "system")
 
+    @property
+    def likelihood(self) -> str:
+        """The family, the kind of W and the fixed effects, in words."""
+        if self.unrestricted:
+            return "unrestricted W"
+        family = ("SEM", "SDEM") if self.error else ("SAR", "SDM") if self.has_rho else ("linear", "SLX")
+        parts = [family[self.durbin], "given W" if self.weights == "given" else "estimated W"]
+        parts += ["a time lag"] * (self.time_lag != 0)
+        return ", ".join(parts + [f"fixed_effects={self.fixed_effects}"] * bool(self.fixed_effects))
+
     def attributes(self) -> dict[str, Any]:
         """What ``describe`` reads back, and the separate attributes that earlier versions read."""
         found: dict[str, Any] = {_ATTRIBUTE: json.dumps(asdict(self))}
-        if self.likelihood and not self.unrestricted:
+        if self.recorded and not self.unrestricted:
             found |= {"likelihood": self.likelihood, "spatial_error": int(self.error)}
         return found | ({"misnamed": self.misnamed} if self.misnamed else {})
 
 
-UNRESTRICTED = Description("unrestricted", "unrestricted W")
+UNRESTRICTED = Description("unrestricted", recorded=True)
 
 
 def describe_likelihood(variable: Tensor, misnamed: str = "") -> Description:
     """The description of a ``SpatialLag`` or ``SpatialError``."""
     op = variable.owner.op
-    parameters = op.dist_params(variable.owner)
-    form, given = op.form, op.inputs(parameters)
+    form, given = op.form, op.inputs(op.dist_params(variable.owner))
     linked = not isinstance(form.operator, SparseW)
     return Description(
         weights="links" if linked else "given",
-        likelihood=op.describe(parameters),
+        recorded=True,
         error=form.error,
         has_rho=not is_zero(given.rho),
-        durbin=not is_zero(given.lagged_mu),
+        durbin=not _always_zero(given.lagged_mu),
         fixed_effects=form.fixed_effects,
-        time_lag=0 if is_zero(given.lagged_y) else form.time_lag or None,
+        time_lag=0 if _always_zero(given.lagged_y) else form.time_lag or None,
         standardize=form.operator.standardize or not linked,
         misnamed=misnamed,
+    )
+
+
+def _always_zero(graph: Tensor) -> bool:
+    """Zeros that are spread over a dim depend on its length, but on no other data."""
+    return is_zero(data_of(graph)) and all(
+        v.dtype == "int64" and not v.ndim for v in explicit_graph_inputs(graph)
     )
 
 
@@ -76,21 +93,26 @@ def describe(found: dict[str, xr.Dataset]) -> Description:
     words = posterior.attrs.get("likelihood", "")
     if not words and "Lambda" in posterior and "neighbor" in posterior["Lambda"].dims:
         system = "equation" in posterior["Lambda"].dims
-        return Description("system", "a system") if system else UNRESTRICTED
+        return Description("system", recorded=True) if system else UNRESTRICTED
 
     def switched_off(name: str) -> bool:
         return name in stats and not stats[name].to_numpy().flat[0]
 
     family, linked = words.partition(",")[0], "estimated W" in words or (not words and "lags_y" in stats)
+    # Under fixed effects, the words of earlier versions may claim a time lag and WX that are not there.
+    fixed_effects, misnamed = (
+        words.partition("fixed_effects=")[2] or None,
+        posterior.attrs.get("misnamed", ""),
+    )
+    claims_wx = family in ("SDM", "SDEM", "SLX") and bool(misnamed or not fixed_effects)
     return Description(
         weights="links" if linked else "given" if words or "known_weights" in found else None,
-        likelihood=words,
+        recorded=bool(words),
         error=bool(posterior.attrs.get("spatial_error")) or switched_off("lags_y"),
         has_rho=family not in ("linear", "SLX") if words else "rho" in posterior or "theta" not in posterior,
-        durbin=family in ("SDM", "SDEM", "SLX") or "theta" in posterior,
-        fixed_effects=words.partition("fixed_effects=")[2] or None,
+        durbin=claims_wx or "theta" in posterior,
+        fixed_effects=fixed_effects,
         time_lag=None if "a time lag" in words else 0,
         standardize=not switched_off("standardized"),
-        misnamed=posterior.attrs.get("misnamed")
-        or "its model uses other names" * switched_off("usual_names"),
+        misnamed=misnamed or "its model uses other names" * switched_off("usual_names"),
     )

@@ -65,6 +65,24 @@ def test_another_model_is_refused(fitted):
             sw.log_likelihood(idata, other)
 
 
+def test_fixed_effects_add_no_lag_to_the_description():
+    with pm.Model(coords={"time": range(8), "unit": range(6)}) as model:
+        options = {"fixed_effects": "unit", "observed": Y, "dims": ("time", "unit")}
+        sw.SpatialLag("y", TRUTH.W, pm.Uniform("rho"), X @ pm.Normal("beta", shape=2), **options)
+    idata = sw.sample(model, **SHORT)
+    attributes = idata.posterior.attrs
+    assert attributes["likelihood"] == "SAR, given W, fixed_effects=unit"
+    np.testing.assert_allclose(
+        idata.posterior["total"], idata.posterior["beta"] / (1 - idata.posterior["rho"])
+    )
+    expected = sw.shock(idata, 0, 1), sw.predict(idata, model, noise=False)
+    del attributes["pymc_sw_fit"]
+    attributes["likelihood"] = "SDM, given W, a time lag, fixed_effects=unit"  # as the first release put it
+    assert sw.shock(idata, 0, 1).equals(expected[0]) and sw.predict(idata, model, noise=False).equals(
+        expected[1]
+    )
+
+
 def test_new_observations_cannot_keep_the_old_fixed_effects():
     model = sw.sar("y ~ x1", TRUTH.data, TRUTH.W, **IDS, fixed_effects="unit")
     for fit in (sw.sample, sw.fit, pm.sample):

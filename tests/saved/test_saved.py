@@ -52,7 +52,7 @@ def test_a_new_result_holds_all_that_a_released_one_did_and_survives_saving(kind
     xr.testing.assert_equal(groups(again)["posterior"], groups(result)["posterior"])
     assert again.attrs["pymc_sw_version"] == again.posterior.attrs["pymc_sw_version"] == sw.__version__
     recorded, earlier = describe(groups(again)), describe(groups(released))
-    assert earlier == replace(recorded, likelihood=earlier.likelihood, fixed_effects=None)
+    assert earlier == replace(recorded, recorded=earlier.recorded, fixed_effects=None)
     del again.posterior.attrs["pymc_sw_fit"]  # what remains is all that the first release wrote
     assert describe(groups(again)) == recorded
 
