@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import pymc_sw as sw
+from pymc_sw._evaluation import Function
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.sampling.starts import dispersed_starts
 from tests.links.models import INTERPRETED, QUIET, small_model
@@ -18,7 +19,12 @@ IDS = {"unit": "unit", "time": "time"}
 
 
 def logp(model, **values):
-    return model.compile_fn(model.logp(), **INTERPRETED)(model.initial_point() | values)
+    others = {
+        "omega": np.eye(8, k=1, dtype=np.int8),
+        "sigma2_log__": np.ones(()),
+        "rho_interval__": np.ones(()),
+    }
+    return Function([model.logp()], model.value_vars)(others | values)[0]
 
 
 def test_rows_and_matrices_are_aligned_by_label():
@@ -97,6 +103,7 @@ def test_every_form_of_prior_declares_the_same_model():
     forms += [lambda name, dims: pm.Normal(name, 1, 2, dims=dims), Prior()]
     models = [small_model(priors={"beta": prior}) for prior in forms]
     values = [logp(model, beta=np.array([0.3, -1, 2])) for model in models]
+    assert np.isfinite(values[0])
     np.testing.assert_allclose(values, values[0])
     assert all(tuple(model.named_vars_to_dims["beta"]) == ("regressor",) for model in models)
 
