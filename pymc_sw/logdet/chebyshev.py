@@ -18,7 +18,6 @@ NODES = 64
 _EDGE = 20.0
 _SPAN = math.asinh(_EDGE / 2)
 _POINTS = chebpts1(NODES)
-_DEGREES = np.arange(NODES)
 
 
 def nodes(low: float, high: float) -> Array:
@@ -29,14 +28,6 @@ def nodes(low: float, high: float) -> Array:
 def fit(values: Array) -> Array:
     """A row of coefficients for each row of values at the nodes."""
     return np.linalg.solve(chebvander(_POINTS, NODES - 1), values.T).T
-
-
-def basis(x: float, low: float, high: float) -> Array:
-    """The row whose product with the coefficients is the curve at x."""
-    t, beyond = _locate(x, low, high)
-    row = np.cos(_DEGREES * math.acos(t))
-    # At t = 1 and -1, the slope of T_k is t k^2 T_k.
-    return row * (1 + beyond * _dt_du(t) * t * _DEGREES**2) if beyond else row
 
 
 @leaf

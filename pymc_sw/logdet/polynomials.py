@@ -129,16 +129,3 @@ def add_traces(traces: Traces, gamma: Array, out: Array) -> None:
         for place in range(traces.degrees[term]):
             product *= gamma[traces.words[term, place]]
         out[traces.degrees[term]] += product
-
-
-@kernel
-def add_gradient(traces: Traces, gamma: Array, weights: Array, out: Array) -> None:
-    """Add the gradient of sum_k weights[k] tr(W^k) in gamma to ``out``."""
-    for term in range(traces.degrees.size):
-        degree = traces.degrees[term]
-        for omitted in range(degree):
-            product = weights[degree] * traces.coefficients[term]
-            for place in range(degree):
-                if place != omitted:
-                    product *= gamma[traces.words[term, place]]
-            out[traces.words[term, omitted]] += product

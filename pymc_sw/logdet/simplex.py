@@ -76,18 +76,6 @@ class Spline(NamedTuple):
         other, quadratic = np.hsplit(self.weights, [self.weights.shape[1] - (size + 1) ** 2])
         return Spline(self.centers[indices], offsets, np.hstack([other, quadratic @ np.kron(embed, embed)]))
 
-    def gradient(self, gamma: Array, mixture: Array) -> tuple[Array, Array]:
-        """The derivatives of ``mixture @ value`` in gamma and in the covariates."""
-        weights = mixture @ self.weights
-        count, side = self.offsets.size, gamma.size + 1
-        z = _warp(gamma)
-        differences = z[:, None] - self.centers
-        distances = np.sqrt(self.offsets + (differences * differences).sum(axis=0))
-        quadratic = weights[-(side**2) :].reshape(side, side)
-        in_z = ((quadratic + quadratic.T) @ np.append(z, 1))[:-1]
-        in_z -= 5 * differences @ (weights[:count] * distances**3)
-        return in_z * (1 / (gamma + _BELOW) + 1 / (_ABOVE - gamma)) / 3, weights[count : -(side**2)]
-
 
 @leaf
 def fill_terms(spline: Spline, gamma: Array, covariates: Array, terms: Array) -> None:

@@ -19,6 +19,9 @@ from pymc_sw.logdet import chebyshev, polynomials, simplex
 from pymc_sw.logdet.polynomials import MAX_ORDER, Traces
 from pymc_sw.logdet.simplex import Spline
 
+#: The expansion is smooth in gamma, so differences of this size give its gradient to about six digits.
+_STEP = 1e-7
+
 
 class Field(NamedTuple):
     """A function of (x, gamma): a few curves in x, mixed by a spline in gamma."""
@@ -82,19 +85,9 @@ class Surface:
         return (float(self.mean_sums @ gamma) + x * math.sinh(walks.item())) * self.radius
 
     def gradient(self, rho: float, gamma: Array) -> tuple[float, float, Array]:
-        x, order = rho * self.radius, self.traces.order
-        grid = np.array([[x]])
-        value, slope, traces = self._interpolate(self.remainder, grid, gamma[None])
-        h, k = value.item(), np.arange(2, MAX_ORDER + 1)
-        _expand(grid, traces, order, value, slope)
-        curves = self.remainder.curves @ chebyshev.basis(x, self.low, self.high)
-        scale = x ** (order + 1) * (1 + traces[0, order])
-        in_gamma, in_covariates = self.remainder.spline.gradient(gamma, scale * curves)
-        in_traces = np.zeros(MAX_ORDER + 1)
-        in_traces[2:] = in_covariates / (1 + traces[0, 2:]) - x**k / k
-        in_traces[order] += x ** (order + 1) * h
-        polynomials.add_gradient(self.traces, gamma, in_traces, in_gamma)
-        return value.item(), slope.item() * self.radius, in_gamma
+        points = np.vstack([gamma, gamma + _STEP * np.eye(gamma.size)])
+        values, slopes = self._log_det(np.full((len(points), 1), rho * self.radius), points)
+        return values.item(0), slopes.item(0) * self.radius, (values[1:, 0] - values[0]) / _STEP
 
     def _log_det(self, x: Array, gamma: Array) -> tuple[Array, Array]:
         """The value and the slope in x. Each row of ``x`` has its own row of ``gamma``."""

@@ -88,6 +88,18 @@ def test_gradient_is_that_of_the_value(weights, kind, method, size):
         assert_allclose(steps @ np.append(in_rho, in_gamma), (up - down) / 2, rtol=1e-5, atol=1e-11)
 
 
+@pytest.mark.parametrize("kind", ["stochastic", "weighted"])
+def test_tabulated_gradient_is_the_dense_one(weights, kind):
+    matrices, gamma = weights(60, 3, kind), np.array([0.2, 0.3, 0.5])
+    candidates = Candidates(matrices, "traces")
+    rho = 0.7 * candidates.bounds[1]
+    inverse = np.linalg.inv(np.eye(60) - rho * candidates.matrix(gamma).toarray())
+    traces = np.array([np.trace(inverse @ w) for w in matrices])
+    _, in_rho, in_gamma = candidates.log_det_grad(rho, gamma)
+    assert in_rho == pytest.approx(-gamma @ traces, rel=1e-3)
+    assert_allclose(np.diff(in_gamma), -rho * np.diff(traces), rtol=1e-2)
+
+
 def test_trace_polynomials_of_matrices_that_do_not_commute(weights):
     matrices, gamma = weights(40, 4, "islands"), np.array([0.1, 0.2, 0.3, 0.4])
     w = Candidates(matrices).matrix(gamma).toarray()
