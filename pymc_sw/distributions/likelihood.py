@@ -19,7 +19,7 @@ from pymc_sw._compat import register_support_point
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.distributions.flat_effects import FlatEffects
-from pymc_sw.distributions.operators import Operator, SparseW
+from pymc_sw.distributions.operators import Operator
 from pymc_sw.distributions.ops import call
 
 
@@ -121,17 +121,6 @@ class SpatialRV(RandomVariable):
                     value = pt.constant(value.data[0]) if isinstance(value, Constant) else value[0]
             plain.append(value)
         return Inputs(*plain)
-
-    def describe(self, parameters: Sequence[Any]) -> str:
-        """The family, the kind of W and the fixed effects, in words."""
-        form, given = self.form, self.inputs(parameters)
-        durbin = not is_zero(given.lagged_mu)
-        family = (
-            ("SEM", "SDEM") if form.error else ("linear", "SLX") if is_zero(given.rho) else ("SAR", "SDM")
-        )
-        parts = [family[durbin], "given W" if isinstance(form.operator, SparseW) else "estimated W"]
-        parts += ["a time lag"] * (not is_zero(given.lagged_y))
-        return ", ".join(parts + [f"fixed_effects={form.fixed_effects}"] * bool(form.fixed_effects))
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *parameters, size = arguments
