@@ -152,8 +152,8 @@ def _model(
         raise ValueError("UnrestrictedW belongs to sw.sar without time_lag.")
     panel = read_panel(**table, context=capture_context(2), lag=time_lag, pooled=not free)
     if free:
-        from pymc_sw.models import unrestricted  # its first stage is slow to import
+        from pymc_sw.models.two_stage import single_equation  # its first stage is slow to import
 
-        return unrestricted.build(panel, W, priors)
+        return single_equation(panel, W, priors)
     kind = W if W is None or isinstance(W, UnknownW | KnownW | ConvexW) else KnownW(W)
     return build(family, panel, kind, lagged, priors)

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 from formulaic.utils.context import capture_context
@@ -12,9 +11,8 @@ from pymc_sw._typing import Array, FixedEffects
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.inputs.panel import Panel, read_panel
-from pymc_sw.models.two_stage import Structure, second_stage
-from pymc_sw.models.unrestricted import check_panel
-from pymc_sw.models.unrestricted_w import UnrestrictedW, used_regressors
+from pymc_sw.models.two_stage import second_stage, structure_of
+from pymc_sw.models.unrestricted_w import UnrestrictedW
 from pymc_sw.results.responses import add_stability, lag_name
 
 
@@ -56,33 +54,17 @@ def sar_system(
         )
         for formula in ([formulas] if isinstance(formulas, str) else formulas)
     ]
-    responses = _responses(panels)
-    first, periods = panels[0], len(panels[0].times)
-    check_panel(first)
-
-    columns: dict[str, Array] = {}
-    held = []
-    for response, panel in zip(responses, panels, strict=True):
-        own = {name.strip("`"): panel.x[lags:, :, k] for k, name in enumerate(panel.regressors)}
-        own |= {lag_name(response, lag): panel.y[lags - lag : periods - lag] for lag in range(1, lags + 1)}
-        own.pop(INTERCEPT, None)
-        columns |= own
-        held.append(set(own))
-    names = list(columns)
-    in_equation = np.array([[name in own for name in names] for own in held], bool)
-    structure = Structure(
-        responses=responses,
-        regressors=names,
-        units=first.units,
-        times=first.times[lags:],
-        y=np.stack([panel.y[lags:] for panel in panels]),
-        x=np.array(list(columns.values())).reshape(len(names), *first.y[lags:].shape).transpose(1, 2, 0),
-        used=in_equation[:, None] & used_regressors(W, first.units, names),
-        intercept=INTERCEPT in first.regressors or bool(fixed_effects),
-        unit_effects=bool(fixed_effects),
-        is_system=True,
-    )
+    by_response = dict(zip(_responses(panels), panels, strict=True))
+    regressors = [_regressors(response, panel) for response, panel in by_response.items()]
+    structure = structure_of(by_response, regressors, W, is_system=True)
     return second_stage(structure, W, priors, finish=add_stability)
+
+
+def _regressors(response: str, panel: Panel) -> dict[str, Array]:
+    """The formula's regressors and the response's own lags, without the initial periods."""
+    lags = panel.lag
+    own = {name.strip("`"): panel.x[lags:, :, k] for k, name in enumerate(panel.regressors)}
+    return own | {lag_name(response, lag): panel.y[lags - lag : -lag] for lag in range(1, lags + 1)}
 
 
 def _responses(panels: Sequence[Panel]) -> list[str]:

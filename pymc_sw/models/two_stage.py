@@ -1,4 +1,4 @@
-"""From labelled arrays to the second-stage model, by way of the first stage."""
+"""From panels to the second-stage model, by way of the first stage."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,11 +16,13 @@ from pymc_sw.distributions.stage import Layout, declare_stage
 from pymc_sw.distributions.stage_likelihood import declared_stage, stage_facts
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import warn
+from pymc_sw.inputs.panel import Panel
 from pymc_sw.kernels.shrinkage.cavi import fit_equations
 from pymc_sw.kernels.shrinkage.joint import fit_jointly
 from pymc_sw.kernels.shrinkage.stage import Stage, make_stage, residual_variance
 from pymc_sw.models import instruments
-from pymc_sw.models.unrestricted_w import UnrestrictedW
+from pymc_sw.models.unrestricted_w import UnrestrictedW, used_regressors
+from pymc_sw.results.lambdas import add_effects
 
 #: A sweep of the joint first stage costs n**4: about a minute in all at this size.
 MAX_JOINT = 200
@@ -47,12 +49,60 @@ class Structure:
         return {"time": self.times, "effect": list(regressors), "regressor": [*constant, *regressors]}
 
 
+def check_panel(panel: Panel) -> None:
+    """Refuse the data layouts that leave Lambda unidentified."""
+    if not panel.is_panel:
+        raise ValueError(
+            "UnrestrictedW estimates each unit's equation from its own time series, so it needs a panel. "
+            "Pass time=, or use a known W for one cross-section."
+        )
+    if panel.fixed_effects in ("time", "both"):
+        raise ValueError(
+            f"fixed_effects={panel.fixed_effects!r} cannot be used with UnrestrictedW: time effects absorb "
+            "any row that is added to every row of Lambda, so Lambda is not identified. Use "
+            "fixed_effects='unit', and put common shocks in the formula as regressors."
+        )
+
+
+def structure_of(
+    panels: Mapping[str, Panel], regressors: Sequence[Mapping[str, Array]], W: UnrestrictedW, is_system: bool
+) -> Structure:
+    """From each response's panel, and its equation's regressors as (T, n) without the initial periods."""
+    first = next(iter(panels.values()))
+    check_panel(first)
+    y = np.stack([panel.y[panel.lag :] for panel in panels.values()])
+    columns = {name: values for own in regressors for name, values in own.items() if name != INTERCEPT}
+    names = list(columns)
+    x = np.array(list(columns.values())).reshape(len(names), *y.shape[1:])
+    in_equation = np.array([[name in own for name in names] for own in regressors], bool)
+    return Structure(
+        responses=list(panels),
+        regressors=names,
+        units=first.units,
+        times=first.times[first.lag :],
+        y=y,
+        x=np.ascontiguousarray(x.transpose(1, 2, 0)),
+        used=in_equation[:, None] & used_regressors(W, first.units, names),
+        intercept=INTERCEPT in first.regressors or bool(first.fixed_effects),
+        unit_effects=bool(first.fixed_effects),
+        is_system=is_system,
+    )
+
+
+def single_equation(panel: Panel, W: UnrestrictedW, priors: Any) -> pm.Model:
+    """The spatial autoregression with an unrestricted, real-valued matrix of spillovers."""
+    regressors = {name: panel.x[:, :, k] for k, name in enumerate(panel.regressors)}
+    structure = structure_of({panel.response: panel}, [regressors], W, is_system=False)
+    return second_stage(structure, W, priors, panel=panel, finish=add_effects)
+
+
 def second_stage(structure: Structure, W: UnrestrictedW, priors: Any, **facts: Any) -> pm.Model:
     """Run the first stage, and declare the second on its fitted values."""
     s = structure
     for name, y, used in zip(s.responses, s.y, s.used, strict=True):
         instruments.check_own_regressors(y, s.x, used, s.units, name, s.regressors, s.intercept)
-    first, layout, coords = _first_stage(s, W)
+    settings = {"prior": W.shrinkage, "intercept": s.intercept, "shrink_slopes": W.shrink_slopes}
+    first, layout, coords = _first_stage(s, settings)
     fitted, layout = _fitted(first, layout, coords, W.first_stage)
     fitted = fitted.reshape(len(s.times), len(s.responses), -1).transpose(1, 0, 2)
 
@@ -63,18 +113,8 @@ def second_stage(structure: Structure, W: UnrestrictedW, priors: Any, **facts: A
     n, pick = len(s.units), slice(None) if s.is_system else 0
     per_equation = (s.y, fitted, np.stack([x] * len(s.y)), s.used, np.stack([1 - np.eye(n)] * len(s.y)))
     response, shared, own, used, link_scale = (np.ascontiguousarray(array[pick]) for array in per_equation)
-    stage = make_stage(
-        response,
-        shared,
-        own,
-        used,
-        link_scale,
-        left=residual_variance(response, s.x, used, s.intercept),
-        prior=W.shrinkage,
-        intercept=s.intercept,
-        pooled=W.pooled_slopes,
-        shrink_slopes=W.shrink_slopes,
-    )
+    left = residual_variance(response, s.x, used, s.intercept)
+    stage = make_stage(response, shared, own, used, link_scale, left=left, pooled=W.pooled_slopes, **settings)
     labels = s.coords(s.regressors) | {"unit": s.units, "neighbor": s.units}
     if s.is_system:
         labels["equation"] = list(s.responses)
@@ -101,7 +141,7 @@ def first_stage_model(model: pm.Model, priors: Mapping[str, Any] | None = None) 
     return stage_facts(model)["first_stage"](priors)
 
 
-def _first_stage(s: Structure, W: UnrestrictedW) -> tuple[Stage, Layout, dict[str, Any]]:
+def _first_stage(s: Structure, settings: Mapping[str, Any]) -> tuple[Stage, Layout, dict[str, Any]]:
     """One batch for all responses and units. A unit's own regressors are those of all its equations."""
     exogenous = np.array([name not in s.responses for name in s.regressors], bool)
     names = [name for name in s.regressors if name not in s.responses]
@@ -119,18 +159,7 @@ def _first_stage(s: Structure, W: UnrestrictedW) -> tuple[Stage, Layout, dict[st
     # bounds, so the unit grows with the root of the number of instruments.
     outside = np.tile(found.outside, (count, 1))
     link_scale = np.sqrt(left * outside.sum(axis=1))[:, None] * outside
-    stage = make_stage(
-        response,
-        found.values,
-        x,
-        used,
-        link_scale,
-        left=left,
-        prior=W.shrinkage,
-        intercept=s.intercept,
-        pooled=False,
-        shrink_slopes=W.shrink_slopes,
-    )
+    stage = make_stage(response, found.values, x, used, link_scale, left=left, pooled=False, **settings)
     instruments.check_strength(stage)
     row = "series" if s.is_system else "unit"
     series = [f"{name} of {unit}" for name in s.responses for unit in s.units] if s.is_system else s.units
