@@ -1,14 +1,10 @@
 """Variational fits, returned as draws in the result type of ``pm.sample``."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import find_constants, find_observations
 from rich.progress import Progress, TextColumn
 
-from pymc_sw._axes import axes_of
 from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._memory import bytes_of, memory_limit
 from pymc_sw._typing import Point, Result, Seed
@@ -102,20 +98,6 @@ def _count_draws(model: pm.Model, draws: int | None) -> int:
 
 
 def _datasets(model: pm.Model, found: Point) -> dict[str, xr.Dataset]:
-    """The groups of a result, labelled as ``pm.sample`` labels them."""
-
-    def dataset(arrays: Point, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        variables: dict[str, Any] = {}
-        coords: dict[str, Any] = {}
-        for name, values in arrays.items():
-            dims, labels = axes_of(name, np.shape(values)[len(leading) :], model)
-            variables[name] = (*leading, *dims), values
-            coords |= {dim: np.arange(n) for dim, n in zip(leading, np.shape(values), strict=False)} | labels
-        return xr.Dataset(variables, coords)
-
-    datasets = {
-        "posterior": dataset({name: values[None] for name, values in found.items()}, ("chain", "draw")),
-        "observed_data": dataset(find_observations(model)),
-        "constant_data": dataset(find_constants(model)),
-    }
-    return {name: group for name, group in datasets.items() if group}
+    """The groups of a result, labelled as ``pm.sample`` labels them. Prior draws are one chain too."""
+    datasets = groups(pm.to_inference_data(prior=found, model=model))
+    return {"posterior": datasets.pop("prior")[list(found)], **datasets}
