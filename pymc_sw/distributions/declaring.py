@@ -1,6 +1,6 @@
 """From an entry of ``priors=`` to a variable of the model, exactly as given."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -10,20 +10,15 @@ from pytensor.graph.basic import Variable
 
 from pymc_sw._typing import Tensor
 from pymc_sw.distributions.labelled import aligned, model_axes
-from pymc_sw.inputs.messages import choices
+from pymc_sw.inputs.messages import check_among
 
 
-def check_priors(priors: Mapping[str, Any] | None, valid_names: Iterable[str]) -> dict[str, Any]:
+def check_priors(priors: Mapping[str, Any] | None, valid_names: Sequence[str]) -> dict[str, Any]:
     """The priors as a dict, once every key is known to name a variable of the model."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must be a dict from variable name to prior, not {type(priors).__name__}.")
-    valid_names = list(valid_names)
     for name in priors or {}:
-        if name not in valid_names:
-            raise ValueError(
-                f"priors has the key {name!r}, but the model has no such variable. "
-                f"{choices(name, valid_names)}"
-            )
+        check_among(name, valid_names, f"priors has the key {name!r}, but the model has no such variable.")
     return dict(priors or {})
 
 

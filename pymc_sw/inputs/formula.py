@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from pymc_sw._typing import Array
 from pymc_sw.inputs.columns import check_bare_term, check_finite, check_not_numbers_as_text, clean_column
 from pymc_sw.inputs.layout import Layout, column_of
-from pymc_sw.inputs.messages import choices, listing
+from pymc_sw.inputs.messages import check_among, listing
 
 INTERCEPT = "Intercept"
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(["'](.*?)["']\)""")
@@ -91,8 +91,7 @@ class Terms:
     def _frame(self, table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
         frame = pd.DataFrame(index=pd.RangeIndex(len(table)))
         for name in self.columns:
-            if name not in table.columns:
-                raise _unknown(name, table)
+            _check_column(name, table)
             frame[name] = clean_column(
                 column_of(table, name).iloc[layout.rows].reset_index(drop=True), layout
             )
@@ -171,20 +170,17 @@ def _names(factor: Any) -> list[str]:
     return quoted + [node.id for node in names if node.id not in local]
 
 
-def _unknown(name: str, table: pd.DataFrame) -> ValueError:
-    return ValueError(
-        f"The formula uses {name!r}, which is not a column of data. {choices(name, table.columns)}"
-    )
+def _check_column(name: str, table: pd.DataFrame) -> None:
+    check_among(name, table.columns, f"The formula uses {name!r}, which is not a column of data.")
 
 
 def _design(terms: SimpleFormula, table: pd.DataFrame, namespace: Mapping[str, Any]) -> Terms:
     columns, context = [], {}
     for factor in _factors(terms):
         for name in _names(factor):
-            if name in table.columns:
+            if name in table.columns or _is_bare(factor):
+                _check_column(name, table)
                 columns.append(name)
-            elif _is_bare(factor):
-                raise _unknown(name, table)
             elif name in TRANSFORMS and not callable(namespace.get(name)):
                 if name == "lag":
                     raise ValueError(
@@ -199,6 +195,6 @@ def _design(terms: SimpleFormula, table: pd.DataFrame, namespace: Mapping[str, A
                         "matched to units only by position. Add them to data as a column."
                     )
             elif not hasattr(builtins, name):
-                raise _unknown(name, table)
+                _check_column(name, table)
     spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
     return Terms(spec, tuple(dict.fromkeys(columns)), context)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs.labels import natural_order, plain_labels, unique_labels
-from pymc_sw.inputs.messages import SHOWN, abridge, choices, listing, show
+from pymc_sw.inputs.messages import SHOWN, abridge, check_among, listing, show
 from pymc_sw.inputs.times import time_order
 
 
@@ -62,10 +62,7 @@ def _ids(table: pd.DataFrame, option: str, name: Any) -> pd.Index:
         raise TypeError(
             f"{option}= takes the name of one column or index level, not a {type(name).__name__}."
         )
-    if name not in table.columns:
-        raise ValueError(
-            f"{option}={name!r} is not a column or index level of data. {choices(name, table.columns)}"
-        )
+    check_among(name, table.columns, f"{option}={name!r} is not a column or index level of data.")
     return pd.Index(column_of(table, name))
 
 

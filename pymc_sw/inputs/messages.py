@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -36,6 +36,12 @@ def choices(given: Any, valid: Iterable[Any]) -> str:
     close = difflib.get_close_matches(str(given).lower(), spellings, n=1)
     guess = f"Did you mean {show(spellings[close[0]])}? " if close else ""
     return f"{guess}Choose from {listing(valid, limit=30)}."
+
+
+def check_among(given: Any, valid: Collection[Any], fault: str) -> None:
+    """Refuse a name that is not among the valid ones: say the ``fault``, and offer them."""
+    if given not in valid:
+        raise ValueError(f"{fault} {choices(given, valid)}")
 
 
 def check_option(name: str, given: Any, valid: Sequence[str | None]) -> None:

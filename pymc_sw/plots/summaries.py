@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_sw._typing import Result
-from pymc_sw.inputs.messages import choices
+from pymc_sw.inputs.messages import check_among
 from pymc_sw.plots.axes import as_typed, axes
 from pymc_sw.results.diagnosis import MOST_LINK_GAP, convergence, parameter_draws, worst_rows
 from pymc_sw.results.effects import effects
@@ -31,8 +31,7 @@ def plot_effects(
     if regressors is not None:
         wanted = [regressors] if isinstance(regressors, str) else list(regressors)
         for name in wanted:
-            if name not in names:
-                raise ValueError(f"There is no regressor {name!r}. {choices(name, names)}")
+            check_among(name, names, f"There is no regressor {name!r}.")
         names = wanted
     ax = axes(ax, 8, 1.2 + 0.8 * len(names))
     figures: dict[float, str] = {}

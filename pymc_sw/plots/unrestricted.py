@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from pymc_sw._typing import Result
-from pymc_sw.inputs.messages import choices, listing, show
+from pymc_sw.inputs.messages import check_among, listing, show
 from pymc_sw.plots.axes import as_typed, axes
 from pymc_sw.results.fit import unrestricted_posterior
 from pymc_sw.results.summary import membership
@@ -85,13 +85,9 @@ def plot_spillovers(windows: xr.Dataset, *, ax: Axes | None = None, **select: An
 
 def _select(data: Any, select: Mapping[str, Any]) -> Any:
     for dim, wanted in select.items():
-        if dim not in data.dims:
-            raise ValueError(f"There is no dim {dim!r} to select from. {choices(dim, data.dims)}")
+        check_among(dim, data.dims, f"There is no dim {dim!r} to select from.")
         for label in wanted if isinstance(wanted, list) else [wanted]:
-            if label not in data.indexes[dim]:
-                raise ValueError(
-                    f"{dim}={show(label)} is not in the result. {choices(label, data.indexes[dim])}"
-                )
+            check_among(label, data.indexes[dim], f"{dim}={show(label)} is not in the result.")
     return data.sel(select)
 
 

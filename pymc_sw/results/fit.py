@@ -11,7 +11,7 @@ from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.operators import DenseW, Operator, SignedW, SparseW
 from pymc_sw.inputs.formula import INTERCEPT
-from pymc_sw.inputs.messages import choices
+from pymc_sw.inputs.messages import check_among
 from pymc_sw.logdet import Candidates
 from pymc_sw.results.description import describe
 from pymc_sw.results.feedback import Feedback
@@ -109,8 +109,7 @@ class Fit:
         slopes: Any = ()
         if regressor is not None:
             names, beta, theta = self.slopes
-            if regressor not in names:
-                raise ValueError(f"There is no regressor {regressor!r}. {choices(regressor, names)}")
+            check_among(regressor, names, f"There is no regressor {regressor!r}.")
             slopes = [values[draws, :, names.index(regressor)][:, None] for values in (beta, theta)]
         feedback = Feedback(self.operator, self.w[draws], self.rho(regressor is not None)[draws, None, None])
         return next(feedback.responses(impulse, *slopes))

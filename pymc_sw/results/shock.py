@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_sw._draws import batches
 from pymc_sw._typing import Result
-from pymc_sw.inputs.messages import check_count, choices, show
+from pymc_sw.inputs.messages import check_among, check_count, show
 from pymc_sw.results.fit import Fit
 from pymc_sw.results.summary import summary_table
 
@@ -30,8 +30,7 @@ def shock(
     """
     check_count("draws", draws, 1)
     fit = Fit(idata)
-    if unit not in fit.units:
-        raise ValueError(f"There is no unit {show(unit)}. {choices(unit, fit.units)}")
+    check_among(unit, fit.units, f"There is no unit {show(unit)}.")
     chosen = np.arange(len(fit.w))[:: -(-len(fit.w) // draws)]
     chosen = chosen[fit.stable("Those draws are left out.", chosen)]
     impulse = size * (np.arange(len(fit.units)) == fit.units.get_loc(unit))[None]
