@@ -4,7 +4,7 @@ PYTHON ?= python3
 OTHER_PYTHON ?= $(shell $(PYTHON) .ci/other_python.py)
 GENERATIONS := test-.venv $(if $(OTHER_PYTHON),test-.venv-other)
 
-# The two generations share the cases of each test, unless FULL=1.
+# The two generations share the numerical tests and the cases of the others, unless FULL=1.
 ifeq ($(if $(OTHER_PYTHON),$(FULL),1),)
 test-.venv: HALF = --half 0
 test-.venv-other: HALF = --half 1
@@ -32,16 +32,15 @@ notebooks: .venv/installed
 	.venv/bin/python -m pip install --quiet --editable ".[notebooks]"
 	.venv/bin/python notebooks/run.py $(NOTEBOOKS)
 
-# Runs the README's example outside the checkout, installed from a wheel and from a git URL.
+# Runs the README's example outside the checkout, installed from a wheel, from a git URL, and on the oldest
+# dependencies allowed.
 installs:
 	set -e; for python in $(PYTHON) $(OTHER_PYTHON); do \
-	  $$python .ci/installed.py wheel; $$python .ci/installed.py git; done
+	  $$python .ci/installed.py wheel; $$python .ci/installed.py git; $$python .ci/installed.py oldest; done
 
-# Installing includes compiling the kernels, which takes about a minute, once.
 .venv/installed .venv-other/installed: %/installed: pyproject.toml
 	$(if $(findstring other,$*),$(OTHER_PYTHON),$(PYTHON)) -m venv $*
 	$*/bin/python -m pip install --quiet --editable .
-	$*/bin/python -c "import pymc_sw.kernels.empty as kernels; kernels.compile_kernels()"
 	@touch $@
 
 .venv/tests-installed .venv-other/tests-installed: %/tests-installed: %/installed

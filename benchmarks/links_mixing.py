@@ -1,7 +1,6 @@
 """Do the chains agree on real data? ``sw.sample`` at its defaults, after compilation.
 
-    PYMC_SW_DATA=folder python benchmarks/links_mixing.py [covid-sparse] [covid-even] [regions] [--seeds 1 2
-    3]
+    PYMC_SW_DATA=folder python benchmarks/links_mixing.py [covid-sparse] [covid-even] [regions] [--seeds 1]
 
 The folder holds covid.csv and nuts1growth.csv, which the project may not ship.
 """
@@ -16,7 +15,6 @@ from pathlib import Path
 import pandas as pd
 
 import pymc_sw as sw
-from pymc_sw.kernels.empty import compile_kernels
 
 COVID = (
     "I(infections_pc - infections_pc_lag) ~ infections_pc_lag + stringency_2weekly + precipProbability"
@@ -61,7 +59,8 @@ if __name__ == "__main__":
     if not os.environ.get("PYMC_SW_DATA"):
         sys.exit("PYMC_SW_DATA is unset. It names the folder that holds covid.csv and nuts1growth.csv.")
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    compile_kernels()
+    few = sw.simulate(n=4, periods=4, neighbors=1)
+    sw.steps(sw.sar(few.formula, few.data, sw.UnknownW(), unit="unit", time="time"))  # compiles
     for case in arguments.cases:
         for seed in arguments.seeds:
             run(case, seed)

@@ -17,6 +17,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.blockwise import Blockwise
@@ -100,7 +101,7 @@ class Function:
 def _lowered(graphs: Sequence[Tensor], inputs: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     """``pymc.dims`` graphs in terms of plain tensors, since their own ops cannot be evaluated."""
     copies = [variable.type() for variable in inputs]
-    graphs = pytensor.clone_replace(list(graphs), dict(zip(inputs, copies, strict=True)))
+    graphs = clone_replace(list(graphs), dict(zip(inputs, copies, strict=True)))
     return rewrite_graph(graphs, include=("lower_xtensor",)), copies
 
 
@@ -108,7 +109,10 @@ class _Program:
     """The nodes in order, over a list of slots. Equal nodes are computed once."""
 
     def __init__(self, graphs: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
-        variables = dict.fromkeys([*inputs, *ancestors(graphs, inputs)])
+        nodes = list(toposort(graphs, inputs))
+        variables = dict.fromkeys(
+            [*inputs, *ancestors(graphs, inputs), *(v for n in nodes for v in n.outputs)]
+        )
         slots = {variable: slot for slot, variable in enumerate(variables)}
         self.size, self.fixed = len(slots), None
         self.leaves = {slots[v]: v for v in variables if v.owner is None and v not in inputs}
@@ -116,7 +120,7 @@ class _Program:
         self.each_call: list[_Instruction] = []
         varying = set(range(len(inputs)))
         known: dict[tuple[Any, ...], list[int]] = {}
-        for node in toposort(graphs, inputs):
+        for node in nodes:
             reads, writes = [slots[v] for v in node.inputs], [slots[v] for v in node.outputs]
             if (key := (node.op, *reads)) in known:
                 slots.update(zip(node.outputs, known[key], strict=True))

@@ -1,6 +1,6 @@
 """What compiled linear algebra needs around it: one BLAS thread, and no signal handler inside."""
 
-import _signal as signal  # the enum conversions in ``signal`` would take a tenth of a short step
+import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import register_jitable
+from numba.core.registry import CPUDispatcher
 
 F = TypeVar("F", bound=Callable[..., object])
 # Sums may be reordered, but infinities keep their meaning.
@@ -24,14 +24,30 @@ def kernel(function: F, **options: Any) -> F:
     return cast(F, compiled)
 
 
-def routine(function: F) -> F:
+def inplace(function: F) -> F:
+    """A kernel whose caller allocates its arrays. It counts no references, and so compiles far sooner."""
+    return kernel(function, _nrt=False)
+
+
+def routine(function: F, **options: Any) -> F:
     """Compiled into the kernels that call it; plain Python when called from Python."""
-    return cast(F, register_jitable(_nrt=True, **_OPTIONS)(function))
+    options = _OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": True} | options
+    return cast(F, _Callee(function, targetoptions=options))
 
 
 def leaf(function: F) -> F:
     """A routine that allocates nothing. Counting references to its arrays would cost more than its work."""
-    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return routine(function, _nrt=False)
+
+
+class _Callee(CPUDispatcher):
+    """Compiled once for its argument types, and not again for each constant or each kind of caller."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.py_func(*args, **kwargs)
 
 
 class _SourceKeyedCache(FunctionCache):

@@ -13,18 +13,20 @@ settings.load_profile("seeded")
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not os.environ.get("PYMC_SW_SLOW"):
-        pytest.skip("compiles for over a minute; set PYMC_SW_SLOW=1 to run it")
+        pytest.skip("a long study or compilation; set PYMC_SW_SLOW=1 to run it")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=(0, 1), help="run every test, but only half of its cases")
+    parser.addoption("--half", type=int, choices=(0, 1), help="share the cases with a run of the other half")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Two runs side by side share the cases of each parametrised test, and both run the others."""
+    """Two runs side by side share the cases of each parametrised test, and the tests marked ``numerical``."""
     half, cases = config.getoption("half"), defaultdict(list)
     for item in items:
-        cases[item.nodeid.partition("[")[0]].append(item)
+        cases["numerical" if item.get_closest_marker("numerical") else item.nodeid.partition("[")[0]].append(
+            item
+        )
     # The parity of the bit count, unlike that of the position, follows no one factor of a product of cases.
     other = {
         item

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from tests.stats import assert_mean
+from tests.stats import assert_mean, assert_moments
 
 N, PERIODS = 4, 7
 SLOPE_MEAN, SLOPE_SD, SHAPE, RATE = 0.3, 1.5, 3.0, 2.0
@@ -74,20 +74,23 @@ def panel(family, seed=0):
 
 @dataclass
 class Exact:
-    """Posterior means, and each graph's probability."""
+    """Each graph's probability, and posterior means and mean squares."""
 
     graphs: np.ndarray
     probability: np.ndarray
     means: dict
+    squares: dict
 
     def check(self, posterior):
         omega = np.asarray(posterior["omega"])
         assert_mean(omega, np.einsum("g,gij->ij", self.probability, self.graphs), "links")
         assert_mean(omega.sum(3) == 0, self.probability @ (self.graphs.sum(2) == 0), "empty rows")
+        total = self.graphs.sum((1, 2))
+        assert_moments(omega.sum((2, 3)), self.probability @ total, self.probability @ total**2, "all links")
         mutual = (self.graphs * self.graphs.swapaxes(1, 2)).sum((1, 2))
         assert_mean((omega * omega.swapaxes(2, 3)).sum((2, 3)), self.probability @ mutual, "mutual links")
         for name, exact in self.means.items():
-            assert_mean(posterior[name], exact, name)
+            assert_moments(posterior[name], exact, self.squares[name], name)
 
 
 def rho_nodes(upper, size=14):
@@ -117,10 +120,10 @@ def exact_posterior(family, data, fixed_effects=None, time_lag=0, mass=None, **p
     design = np.stack([np.broadcast_to(c, (len(w), periods, N)) for c in [*columns, y]], 1)
     d, size = len(dummies), len(columns) - len(dummies)
 
-    variances = np.geomspace(0.03, 30, 45)[:, None]
+    variances = np.geomspace(0.05, 30, 30)[:, None]
     log_variance_prior = stats.invgamma.logpdf(variances, SHAPE, scale=RATE) + np.log(variances)
     rhos, rho_weights = rho_nodes(1 if standardize else 1 / 3) if family != "slx" else ([0.0], [1.0])
-    logs, values = [], []
+    logs, values, squares = [], [], []
     for rho, rho_weight in zip(rhos, rho_weights, strict=True):
         a = np.eye(N) - rho * w
         z = design @ a.mT[:, None] if error else design.copy()
@@ -141,20 +144,22 @@ def exact_posterior(family, data, fixed_effects=None, time_lag=0, mass=None, **p
         log -= np.log1p(eigenvalues * SLOPE_SD**2 / variances[..., None]).sum(2) / 2
         logs.append(log - (gram[:, -1, -1] - (rotated * shrunk).sum(2)) / (2 * variances))
 
-        slopes = SLOPE_MEAN + np.einsum("gkl,vgl->vgk", vectors, shrunk)
-        beta, theta = slopes[..., size - 1 - durbin], slopes[..., -1] * durbin
+        # Each effect is linear in the slopes, which are Gaussian here.
         b = np.broadcast_to(np.eye(N), a.shape) if error else np.linalg.inv(a)
-        direct = (beta * np.trace(b, axis1=1, axis2=2) + theta * np.trace(b @ w, axis1=1, axis2=2)) / N
-        total = (beta * b.sum((1, 2)) + theta * (b @ w).sum((1, 2))) / N
-        values.append([rho + 0 * beta, variances + 0 * beta, direct, total - direct, total])
-    joint = special.softmax(np.array(logs))
-    means = dict(
-        zip(
-            ("rho", "sigma2", "direct", "indirect", "total"),
-            np.einsum("rvg,rqvg->q", joint, np.array(values)),
-            strict=True,
-        )
+        direct, total = np.zeros((2, len(w), size))
+        for slope, reach in enumerate([b, b @ w][: 1 + durbin], size - 1 - durbin):
+            direct[:, slope], total[:, slope] = np.trace(reach, axis1=1, axis2=2) / N, reach.sum((1, 2)) / N
+        factors = np.array([direct, total - direct, total])
+        turned = np.einsum("qgk,gkl->qgl", factors, vectors)
+        effects = SLOPE_MEAN * factors.sum(2)[:, None] + np.einsum("qgl,vgl->qvg", turned, shrunk)
+        spreads = variances[..., None] / (eigenvalues + variances[..., None] / SLOPE_SD**2)
+        values.append([rho + 0 * log, variances + 0 * log, *effects])
+        squares.append(np.square(values[-1]))
+        squares[-1][2:] += np.einsum("qgl,vgl->qvg", turned**2, spreads)
+    joint, names = special.softmax(np.array(logs)), ("rho", "sigma2", "direct", "indirect", "total")
+    means, squares = (
+        dict(zip(names, np.einsum("rvg,rqvg->q", joint, np.array(x)), strict=True)) for x in (values, squares)
     )
     if family == "slx":
         del means["rho"]
-    return Exact(graphs, joint.sum((0, 1)), means)
+    return Exact(graphs, joint.sum((0, 1)), means, squares)

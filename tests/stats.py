@@ -1,6 +1,7 @@
 """Agreement with an exact answer, within Monte Carlo error."""
 
 import numpy as np
+from scipy import stats
 
 BATCHES = 40
 #: Student's t with 39 degrees of freedom exceeds this once in 80,000 comparisons.
@@ -25,3 +26,18 @@ def assert_mean(draws, exact, name=""):
     assert np.all(np.abs(mean - exact) <= CRITICAL * error + 1e-9), (
         f"{name}: sampled\n{mean}\nexact\n{exact}\nstandard error\n{error}"
     )
+
+
+def assert_moments(draws, mean, mean_square, name=""):
+    """The mean and the spread are the exact ones."""
+    assert_mean(draws, mean, name)
+    assert_mean((np.asarray(draws) - mean) ** 2, mean_square - np.square(mean), f"the variance of {name}")
+
+
+def assert_frequencies(draws, probabilities):
+    """Independent draws of an index have these probabilities, by a chi-square test with rare ones pooled."""
+    observed, expected = np.bincount(draws, minlength=len(probabilities)), len(draws) * probabilities
+    cells = np.unique(
+        np.where(expected < 10, expected.argmax(), np.arange(len(expected))), return_inverse=True
+    )[1]
+    assert stats.chisquare(np.bincount(cells, observed), np.bincount(cells, expected)).pvalue > 1e-5

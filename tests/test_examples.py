@@ -9,10 +9,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from scipy import stats
 
 import pymc_sw as sw
+from pymc_sw.custom_steps.blocks import BLOCKS
+from pymc_sw.sampling import advi, tempering
 from tests.links.models import INTERPRETED
 
 ROOT = Path(__file__).parents[1]
@@ -32,11 +35,10 @@ def paths(pattern):
 
 @pytest.fixture
 def short(monkeypatch, tmp_path):
-    """Cuts fits to a few draws and Lucas County to a corner, and lists the results."""
+    """Cuts fits and their pilot chains to a few draws and Lucas County to a corner, and lists the results."""
     results, sample, fit, houses = [], sw.sample, sw.fit, sw.datasets.lucas_houses
 
     def short_sample(model=None, *arguments, **options):
-        tempered = options.get("temperatures", "auto") not in ("auto", 1)
         options |= {
             "draws": 20,
             "tune": 4,
@@ -45,16 +47,24 @@ def short(monkeypatch, tmp_path):
             "progressbar": False,
             "compile_kwargs": INTERPRETED,
         }
-        options |= {"temperatures": 2, "sweeps": 1} if tempered else {"temperatures": 1, "sweeps": None}
+        if options.get("temperatures", "auto") not in ("auto", 1):
+            options["temperatures"] = 2
+        if model.discrete_value_vars and "step" not in options:
+            options["sweeps"] = 1
         if "Lambda" in model.named_vars or "Pi" in model.named_vars:
             options["max_treedepth"] = 2
         results.append(sample(model, **options))
         return results[-1]
 
     def short_fit(model, *arguments, **options):
-        results.append(fit(model, *arguments, **{"draws": 50} | options))
+        monkeypatch.setattr(advi, "MAX_STEPS", 1)
+        monkeypatch.setattr(advi, "PHASES", ((0.02, 8),))
+        with pytensor.config.change_flags(**INTERPRETED):
+            results.append(fit(model, *arguments, **{"draws": 50} | options))
         return results[-1]
 
+    for name in ("_PILOT_TUNE", "_PILOT_KEPT", "_PILOT_LONGEST"):
+        monkeypatch.setattr(tempering, name, 8)
     monkeypatch.setattr(sw, "sample", short_sample)
     monkeypatch.setattr(sw, "fit", short_fit)
     monkeypatch.setattr(sw.datasets, "lucas_houses", lambda: houses().iloc[5000:5300])
@@ -95,7 +105,12 @@ def test_the_demo(short, capsys):
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda p: p.stem)
-def test_the_code_on_a_page_runs(path, short):
+def test_the_code_on_a_page_runs(path, request):
+    """The architecture's example adds a block, and tests it at full length."""
+    if path.stem == "architecture":
+        request.addfinalizer(BLOCKS.pop)
+    else:
+        request.getfixturevalue("short")
     blocks, namespace = re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL), {}
     for block in blocks:
         exec(compile(block, path.name, "exec"), namespace)

@@ -5,7 +5,11 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from pymc_sw import _jit
+
+pytestmark = pytest.mark.numerical
 
 CALLER = (
     "from _jit import kernel\nfrom callee import value\n@kernel\ndef answer(): return value()\n"

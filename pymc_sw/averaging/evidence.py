@@ -9,13 +9,13 @@ from pymc.distributions.transforms import _default_transform
 
 from pymc_sw._guards import one_blas_thread
 from pymc_sw._typing import Array, Seed
-from pymc_sw.averaging.importance import LEAST_ESS, Proposal, Sample, adapt, weigh
-from pymc_sw.averaging.integrand import Integrand, read_integrand
-from pymc_sw.averaging.modes import Peak, find_peaks
 from pymc_sw.custom_steps.reading import Reading, read
-from pymc_sw.distributions.operators import SparseW
+from pymc_sw.custom_steps.support import check_model
+from pymc_sw.custom_steps.target import Target
 from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.logdet.methods import TRUNCATED
+from pymc_sw.sampling.importance import LEAST_ESS, Proposal, Sample, fit_proposal, weigh
+from pymc_sw.sampling.integrand import Integrand, read_integrand
 
 #: The standard error to aim for.
 TOLERANCE = 0.005
@@ -63,7 +63,7 @@ def log_marginal(model: pm.Model, *, random_seed: Seed = 0) -> LogMarginal:
     are flat too, so compare only models with the same ``fixed_effects`` and ``time_lag``.
     """
     reading, rng = read_known(model, "log_marginal"), np.random.default_rng(random_seed)
-    integrand = read_integrand(reading)
+    integrand = read_integrand(Target(reading))
     with one_blas_thread():
         found = estimate(integrand, TOLERANCE, rng)
         check_reliable(found.ess, "this model")
@@ -81,7 +81,7 @@ def read_known(model: Any, caller: str) -> Reading:
     if not isinstance(model, pm.Model):
         raise TypeError(f"{caller} takes the model itself, not this {type(model).__name__}.")
     reading = read(model)
-    if not reading.supported or not isinstance(reading.form.operator, SparseW):
+    if not reading.supported or reading.graph is not None:
         raise ValueError(
             f"{caller} needs a model with exactly one SpatialLag or SpatialError, whose W is a KnownW or a "
             "ConvexW. Compare models that estimate their links with az.loo."
@@ -92,6 +92,12 @@ def read_known(model: Any, caller: str) -> Reading:
         raise ValueError(
             f"{caller} cannot sum over the discrete {listing(discrete)}. Build one model for each value."
         )
+    if reading.holds_time_effects:
+        raise ValueError(
+            f"{caller} cannot integrate time effects out when sigma changes over time. Give them a Normal "
+            "prior, or compare the models with az.loo."
+        )
+    check_model(reading)
     return reading
 
 
@@ -99,21 +105,17 @@ def estimate(
     integrand: Integrand, tolerance: float, rng: np.random.Generator, proposal: Proposal | None = None
 ) -> Estimate:
     """The integral, with as many draws as a standard error of ``tolerance`` should take."""
-    if proposal is None:
-        start, spatial = integrand.origin()
-        nothing_left = [Peak(start, 0.0, np.eye(0))]
-        peaks = find_peaks(integrand, start, spatial, rng) if start.size else nothing_left
-        proposal = adapt(integrand, peaks, rng)
+    proposal = proposal or fit_proposal(integrand, rng)
     sample = sample_of(integrand, proposal, max((1 - proposal.efficiency) / tolerance**2, 3 * LEAST_ESS), rng)
     kept = sample.weights > 0
-    _, rho, _, gamma = integrand.parameters(sample.points[kept])
-    approximate = integrand.state.like.power and integrand.candidates.method in ("traces", *TRUNCATED)
+    found = integrand.parameters(sample.points[kept])
+    approximate = integrand.power and integrand.candidates.method in ("traces", *TRUNCATED)
     return Estimate(
         sample.log_integral,
         sample.error,
         sample.ess,
-        float(sample.weights[kept] @ rho),
-        sample.weights[kept] @ gamma,
+        float(sample.weights[kept] @ found.rho),
+        sample.weights[kept] @ found.gamma,
         proposal._replace(efficiency=sample.ess / len(kept)),
         sample.resample(_MOST_FACTORISATIONS, rng)[: _MOST_FACTORISATIONS if approximate else 0],
     )
@@ -121,7 +123,7 @@ def estimate(
 
 def sample_of(integrand: Integrand, proposal: Proposal, ess: float, rng: np.random.Generator) -> Sample:
     """A weighted sample that is worth ``ess`` draws, if that is affordable."""
-    most = _MOST_DRAWS[integrand.conditional is not None]
+    most = _MOST_DRAWS[integrand.target is not None]
     return weigh(integrand, proposal, int(min(ess / proposal.efficiency, most)), rng)
 
 
@@ -135,9 +137,9 @@ def correction(integrand: Integrand, rows: Array, budget: float) -> tuple[float,
         return 0.0, 0.0
     candidates, count = integrand.candidates, min(int(budget / integrand.candidates.exact_cost), len(rows))
     reference = candidates.exact_log_det if count else candidates.second_estimate
-    _, rho, _, gamma = integrand.parameters(rows[: max(count, 1)])
-    gaps = np.array([reference(*point) for point in zip(rho, gamma, strict=True)])
-    gaps = integrand.state.like.power * (gaps - candidates.log_det_many(rho, gamma))
+    found = integrand.parameters(rows[: max(count, 1)])
+    gaps = np.array([reference(*point) for point in zip(found.rho, found.gamma, strict=True)])
+    gaps = integrand.power * (gaps - candidates.log_det_many(found.rho, found.gamma))
     if not count or candidates.method in TRUNCATED:
         return 0.0, float(np.sqrt(np.mean(gaps**2)))
     # Over a posterior the gap varies by a fraction of its size, which one factorisation cannot measure.

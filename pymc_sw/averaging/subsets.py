@@ -27,11 +27,12 @@ from pymc_sw.averaging.evidence import (
     estimate,
     read_known,
 )
-from pymc_sw.averaging.integrand import Integrand, read_integrand
 from pymc_sw.averaging.mixture import CHAINS, draw_model, mixture
 from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.custom_steps.target import Target
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.results.average import ModelAverage, pack_models
+from pymc_sw.sampling.integrand import Integrand, read_integrand
 
 _MOST_MODELS = 20_000
 _MOST_TASKS = 64
@@ -67,15 +68,16 @@ def average_models(
         The length of each of the four chains in ``idata``.
     """
     reading = read_known(model, "average_models")
-    names = getattr(reading.form.operator, "names", ())
+    names = reading.given.names
     subsets = _subsets(len(names), min_size, max_size)
     check_count("draws", draws, 1)
     check_memory(reading.model, reading.model.unobserved_RVs, CHAINS * draws)
-    whole, rng = read_integrand(reading, _concentration(reading)), np.random.default_rng(random_seed)
+    target, rng = Target(reading), np.random.default_rng(random_seed)
+    whole = read_integrand(target, _concentration(reading))
     # The default prior of rho is uniform on the range of the matrices at hand.
     recipe = facts(model).get("recipe")
     own_bounds = recipe is not None and recipe.family.has_rho and "rho" not in recipe.priors
-    if whole.state.like.power and len(subsets[-1]) > 1:
+    if whole.power and len(subsets[-1]) > 1:
         with one_blas_thread():  # Tables that the subsets share are made once, and travel with them.
             whole.restrict(subsets[-1], False).candidates.prepare()
 
@@ -111,7 +113,7 @@ def average_models(
     has_rho = bool(reading.parents(reading.inputs.rho))
     table = pack_models(names, subsets, list(found.values()), probability, has_rho)
     drawn = {subsets[i]: (chosen == i, part) for i, part in each(draw_model, jobs, "Draws").items()}
-    return ModelAverage(mixture(reading, drawn, table, rng))
+    return ModelAverage(mixture(target, drawn, table, rng))
 
 
 def _run_batch(calls: list[Callable[[], Any]]) -> list[Any]:
@@ -165,7 +167,7 @@ def _plan_checks(
 ) -> dict[int, dict[str, Any]]:
     """Spend the factorisations on the likeliest models: a share for each, and at least two."""
     probability, left, jobs = _probabilities(found), CHECKING_BUDGET, dict[int, dict[str, Any]]()
-    for i in np.argsort(-probability).tolist():
+    for i in np.argsort(-probability, kind="stable").tolist():
         if jobs and (probability[i] < _NEGLIGIBLE or left <= 0):
             break
         if len(found[i].checks):

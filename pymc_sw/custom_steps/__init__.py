@@ -1,11 +1,15 @@
-"""The step methods: thin adapters between a model's graph and the kernels."""
+"""The step methods: thin adapters between PyMC and one list of update blocks."""
 
 from pymc_sw._compat import register_step
-from pymc_sw.custom_steps.binary_gibbs import BinaryGibbs
-from pymc_sw.custom_steps.block_metropolis import BlockMetropolis
-from pymc_sw.custom_steps.conjugate_gibbs import ConjugateGibbs
 from pymc_sw.custom_steps.replica_exchange import ReplicaExchange
-from pymc_sw.custom_steps.rho import GriddyGibbs, TunedMetropolis
+from pymc_sw.custom_steps.steps import (
+    AUTOMATIC,
+    BinaryGibbs,
+    BlockMetropolis,
+    ConjugateGibbs,
+    GriddyGibbs,
+    TunedMetropolis,
+)
 
 __all__ = [
     "BinaryGibbs",
@@ -16,7 +20,5 @@ __all__ = [
     "TunedMetropolis",
 ]
 
-#: The steps that ``pm.sample`` picks by itself, in the order in which ``sample`` runs them.
-AUTOMATIC = (ConjugateGibbs, BinaryGibbs, BlockMetropolis, GriddyGibbs)
 for _step in AUTOMATIC:
     register_step(_step)

@@ -1,9 +1,8 @@
-"""Questions about PyTensor graphs, and graphs as functions of a PyMC point."""
+"""Questions about PyTensor graphs, which are answered from their ops and never from their values."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
@@ -12,10 +11,11 @@ from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.exceptions import NotScalarConstantError
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
@@ -23,9 +23,20 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from pymc_sw._evaluation import Function, parents
 from pymc_sw._typing import Tensor
 
-_COPIES = (DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Sum, TypeCastingOp)
 _SUMS = (ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second)
-_SMOOTH = (ps.Exp, ps.Sqrt, ps.Pow, ps.Reciprocal, ps.TrueDiv, ps.Mul, ps.Cast, ps.Identity)
+#: The power to which an op raises its input at a position.
+_EXPONENTS: dict[tuple[type, int], float] = {
+    (ps.Sqrt, 0): 0.5,
+    (ps.Sqr, 0): 2,
+    (ps.Reciprocal, 0): -1,
+    (ps.TrueDiv, 0): 1,
+    (ps.TrueDiv, 1): -1,
+    (ps.Mul, 0): 1,
+    (ps.Mul, 1): 1,
+    (ps.Second, 1): 1,
+    (ps.Cast, 0): 1,
+    (ps.Identity, 0): 1,
+}
 
 
 def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -> bool:
@@ -40,37 +51,69 @@ def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -
     varying = [i for i, x in enumerate(inputs) if parents(x, values)]
     if isinstance(op, ps.Mul | Dot):
         linear = len(varying) == 1
-    elif isinstance(op, (*_COPIES, ps.TrueDiv, Alloc)) or type(op).__name__ == "AdvancedSubtensor1":
+    elif _copies(op) or isinstance(op, ps.TrueDiv | Sum):
         linear = varying == [0]
     else:
         linear = isinstance(op, (*_SUMS, Join, MakeVector))
     return linear and all(has_fixed_design(inputs[i], value, values) for i in varying)
 
 
-def is_exponential(graph: Tensor, value: Tensor, shape: tuple[int, ...], rate: float) -> bool:
-    """Is the graph ``exp(rate * value)``? Its ops must be smooth, and it must agree at test points."""
-    for variable in ancestors([graph]):
-        op = variable.owner and variable.owner.op
-        if op and not isinstance(getattr(op, "scalar_op", op), (*_SMOOTH, DimShuffle, TypeCastingOp)):
-            return False
-    function, size = Function([graph], [value]), int(np.prod(shape))
-    for level in (-7.3, 0.4, 5.9):
-        test = (level + np.linspace(0, 1, size)).reshape(shape)
-        (result,) = function({value.name: test})
-        if result.size != size or not np.allclose(result.ravel(), np.exp(rate * test.ravel()), 1e-10, 0):
-            return False
-    return True
+class PowerLaw(NamedTuple):
+    """A graph that is ``factor * exp(rate * value.ravel()[index])``, with a factor free of the value."""
+
+    rate: float
+    index: Tensor
+
+
+def power_law(graph: Tensor, value: Tensor) -> PowerLaw | None:
+    """How the graph scales with a log-transformed variable. Again an unfamiliar op means that it does not."""
+    node = graph.owner
+    varying = [i for i, x in enumerate(node.inputs) if parents(x, {value})] if node else []
+    if len(varying) != 1:
+        return None
+    op, position, inner = getattr(node.op, "scalar_op", node.op), varying[0], node.inputs[varying[0]]
+    if isinstance(op, ps.Exp) and inner is value:
+        return PowerLaw(1.0, pt.arange(value.size).reshape(value.shape))
+    if (law := power_law(inner, value)) is None:
+        return None
+    if _copies(op) and position == 0:
+        index = pt.broadcast_arrays(law.index, inner)[0]
+        return PowerLaw(law.rate, op(index, *node.inputs[1:]))
+    exponent = _EXPONENTS.get((type(op), position))
+    if isinstance(op, ps.Pow) and position == 0:
+        exponent = _constant_scalar(node.inputs[1])
+    if exponent is None or graph.dtype != "float64":
+        return None
+    return PowerLaw(law.rate * exponent, law.index)
+
+
+def _copies(op: Any) -> bool:
+    """Is each entry of the result an entry of the first input?"""
+    copying = DimShuffle | Reshape | SpecifyShape | Subtensor | AdvancedSubtensor | TypeCastingOp | Alloc
+    return isinstance(op, copying) or type(op).__name__ == "AdvancedSubtensor1"
+
+
+def _constant_scalar(graph: Tensor) -> float | None:
+    try:
+        return float(pt.get_underlying_scalar_constant_value(graph))
+    except NotScalarConstantError:
+        return None
 
 
 @node_rewriter([OpFromGraph])
 def _inline(fgraph: Any, node: Any) -> list[Tensor]:
     """An op that wraps a graph would be looped over a grid, where its contents can be vectorised."""
-    return clone_replace(node.op.inner_outputs, dict(zip(node.op.inner_inputs, node.inputs, strict=True)))
+    copies = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    for inner in toposort(node.op.inner_outputs, node.op.inner_inputs):
+        outputs = inner.op.make_node(*[copies.get(x, x) for x in inner.inputs]).outputs
+        copies.update(zip(inner.outputs, outputs, strict=True))
+    return [copies.get(x, x) for x in node.op.inner_outputs]
 
 
-def over_grid(graphs: Sequence[Tensor], *values: Tensor) -> tuple[Any, ...]:
-    """The graphs for a first axis of candidates for each of ``values``, and then those longer inputs."""
+def over_grid(graphs: Sequence[Tensor], values: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Function:
+    """The graphs as a function of a point in which each of ``values`` has a first axis of candidates."""
     grids = {v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in values}
     checks = in2out(local_check_parameter_to_ninf_switch, _inline)
-    plain = rewrite_graph(clone_replace(list(graphs)), include=(), custom_rewrite=checks)
-    return vectorize_graph(plain, grids), *grids.values()
+    plain = rewrite_graph(clone_replace(list(graphs)), include=("lower_xtensor",), custom_rewrite=checks)
+    stable = rewrite_graph(plain, include=("stabilize",))
+    return Function(vectorize_graph(stable, grids), [*others, *grids.values()])

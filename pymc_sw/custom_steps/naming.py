@@ -18,12 +18,8 @@ LINK_STATS: dict[str, Any] = {
 
 def misnaming(reading: Reading) -> str:
     """Why those names do not mean in this model what they do in a built one; empty if they do."""
-    if "misnaming" not in reading.shared:
-        reading.shared["misnaming"] = _misnaming(reading) if reading.supported else "its W is no Adjacency"
-    return reading.shared["misnaming"]
-
-
-def _misnaming(reading: Reading) -> str:
+    if not reading.supported:
+        return "its W is no Adjacency"
     model, node = reading.model, reading.likelihood.owner
     given = node.op.inputs(node.op.dist_params(node))
     # A deterministic is a copy of an expression, and the likelihood may hold either.

@@ -1,22 +1,29 @@
-"""What a model's graph says: its spatial likelihood, and which variable may take which step."""
+"""What a model's graph says: its spatial likelihood, and the part that each variable plays in it."""
 
+import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
-from pymc.distributions.transforms import log
+from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.transforms import LogTransform
+from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import GammaRV, InvGammaRV, MvNormalRV, NormalRV
 
 from pymc_sw._compat import repair
-from pymc_sw._evaluation import parents
-from pymc_sw._typing import Point, Tensor
-from pymc_sw.custom_steps.graph_tools import has_fixed_design, is_exponential
+from pymc_sw._evaluation import Function, parents
+from pymc_sw._typing import Array, Point, Tensor
+from pymc_sw.custom_steps.graph_tools import has_fixed_design, power_law
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV
 from pymc_sw.distributions.operators import SparseW
-from pymc_sw.distributions.spatial import MODELS
 
 # Beyond these, a dense design costs more than NUTS does.
 _MOST_SLOPES = 400
@@ -24,10 +31,10 @@ _MOST_DESIGN_ENTRIES = 100_000_000
 
 
 class Reading:
-    """A model's structure. Variables here are value variables, the ones that a point holds.
+    """A model's structure, which holds whatever its data are. Variables here are those that a point holds.
 
-    The ``Form`` and inputs exist if ``supported``: the model has exactly one spatial likelihood, and its W is
-    sparse or an ``Adjacency`` itself.
+    ``form``, ``inputs`` and ``y`` exist if the model has exactly one spatial likelihood. It is ``supported``
+    if its W is given, or is itself an ``Adjacency``: the ``graph``.
     """
 
     form: Form
@@ -35,177 +42,226 @@ class Reading:
 
     def __init__(self, model: pm.Model) -> None:
         self.model, self.values = model, list(model.value_vars)
-        self._known = set(self.values)
-        #: Compiled functions that the model's steps share.
-        self.shared: dict[Any, Any] = {}
+        self.factors = _factors(model)
         spatial = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, SpatialRV)]
         self.likelihood: Tensor = spatial[0] if len(spatial) == 1 else None
-        self.graph, self.supported = None, False
-        if self.likelihood is not None:
-            op = self.likelihood.owner.op
-            given = op.inputs(op.dist_params(self.likelihood.owner))
-            *graphs, self.y = model.replace_rvs_by_values([*given[:-1], self.likelihood])
-            self.form, self.inputs = op.form, Inputs._make([*graphs, None])
-            self.y = model.rvs_to_values[self.likelihood] if self.likelihood in model.observed_RVs else self.y
-            self._feeds = {
-                name: self.parents(graph) for name, graph in zip(Inputs._fields, graphs, strict=False)
-            }
-            self._feeds["y"] = self.parents(self.y)
-            if self.inputs.w in self._known and isinstance(self.op(self.inputs.w), AdjacencyRV):
-                self.graph = self.inputs.w
-            plain = self.y.ndim <= 2 and self.inputs.rho.ndim == 0 and self.inputs.sigma.ndim == 1
-            self.supported = plain and (self.graph is not None or isinstance(self.form.operator, SparseW))
+        self.graph: Tensor = None
+        self.supported = False
+        self._feeds: dict[str, frozenset[Tensor]] = {}
+        self._logps: dict[tuple[Tensor, ...], Tensor] = {}
+        if self.likelihood is None:
+            return
+        op = self.likelihood.owner.op
+        given = op.inputs(op.dist_params(self.likelihood.owner))._asdict() | {"y": self.likelihood}
+        del given["absorbed"]  # the density ignores it
+        graphs = dict(zip(given, model.replace_rvs_by_values(list(given.values())), strict=True))
+        self._feeds = {name: self.parents(graph) for name, graph in graphs.items()}
+        self.form, self.y = op.form, graphs.pop("y")
+        self.inputs = Inputs(**graphs, absorbed=None)
+        if self.inputs.w in self.values and isinstance(self.op(self.inputs.w), AdjacencyRV):
+            self.graph = self.inputs.w
+        one_panel = self.y.ndim <= 2 and self.inputs.rho.ndim == 0 and self.inputs.sigma.ndim <= self.y.ndim
+        self.supported = one_panel and (self.graph is not None or isinstance(self.form.operator, SparseW))
+
+    @property
+    def given(self) -> SparseW:
+        """The operator of a supported model without a ``graph``."""
+        assert isinstance(self.form.operator, SparseW)
+        return self.form.operator
+
+    def is_current(self) -> bool:
+        """Has the model still the variables and potentials that were read?"""
+        return self.factors == _factors(self.model) and self.values == self.model.value_vars
+
+    @property
+    def start(self) -> Point:
+        """The model's initial point, from today's data and initial values."""
+        return self.initial_values(self.values)
+
+    def initial_values(self, values: list[Tensor]) -> Point:
+        model = self.model
+        graphs = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        wanted = replace_rng_nodes([graphs[self.values.index(value)] for value in values])
+        reseed_rngs(find_rng_nodes(wanted), 0)
+        return {v.name: array.copy() for v, array in zip(values, Function(wanted, [])({}), strict=True)}
 
     def parents(self, graph: Tensor) -> frozenset[Tensor]:
-        return parents(graph, self._known)
+        return parents(graph, set(self.values))
+
+    def rv(self, value: Tensor) -> Tensor:
+        return self.model.values_to_rvs[value]
 
     def op(self, value: Tensor) -> Any:
-        return self.model.values_to_rvs[value].owner.op
+        return self.rv(value).owner.op
 
     def transform(self, value: Tensor) -> Any:
-        return self.model.rvs_to_transforms[self.model.values_to_rvs[value]]
+        return self.model.rvs_to_transforms[self.rv(value)]
 
     def parameters(self, value: Tensor) -> list[Tensor]:
         """The parameters of a variable's prior."""
-        node = self.model.values_to_rvs[value].owner
+        node = self.rv(value).owner
         return self.model.replace_rvs_by_values(list(node.op.dist_params(node)))
 
     @cached_property
-    def start(self) -> Point:
-        return self.model.initial_point(random_seed=0)
-
-    @cached_property
-    def terms(self) -> dict[Tensor, tuple[Tensor, frozenset[Tensor]]]:
-        """Each random variable's or potential's share of the logp, and the variables it depends on."""
-        factors = self.model.free_RVs + self.model.observed_RVs + self.model.potentials
-        logps = self.model.logp(factors, sum=False)
-        return {factor: (logp.sum(), self.parents(logp)) for factor, logp in zip(factors, logps, strict=True)}
+    def depends(self) -> dict[Tensor, frozenset[Tensor]]:
+        """For each factor of the density but the spatial likelihood, the variables that it depends on."""
+        rvs = self.model.basic_RVs
+        behind = dict(zip(rvs, map(self.parents, self.model.replace_rvs_by_values(rvs)), strict=True))
+        found = {}
+        for factor in self.factors:
+            if factor is not self.likelihood:
+                graphs = [factor, *factor.owner.inputs] if factor in behind else [factor]
+                found[factor] = frozenset(v for g in graphs for rv in parents(g, behind) for v in behind[rv])
+        return found
 
     def prior_terms(self, *values: Tensor) -> list[Tensor]:
         """The factors, other than the spatial likelihood, that depend on any of the variables."""
-        return [
-            f
-            for f, (_, found) in self.terms.items()
-            if f is not self.likelihood and found.intersection(values)
-        ]
+        return [factor for factor, found in self.depends.items() if found.intersection(values)]
+
+    def logp(self, factors: list[Tensor]) -> Tensor:
+        """``model.logp(factors)``, which would spend most of its time on variables that they do not need."""
+        if (key := tuple(factors)) not in self._logps:
+            model, found = self.model, set(ancestors(factors))
+            needed = [rv for rv in model.basic_RVs if rv in found]
+            terms = model.replace_rvs_by_values([factor for factor in factors if factor not in needed])
+            if rvs := [factor for factor in factors if factor in needed]:
+                terms += transformed_conditional_logp(
+                    rvs,
+                    rvs_to_values={rv: model.rvs_to_values[rv] for rv in needed},
+                    rvs_to_transforms={rv: model.rvs_to_transforms[rv] for rv in needed},
+                )
+            self._logps[key] = sum((term.sum() for term in terms), pt.constant(0.0, dtype="float64"))
+        return self._logps[key]
 
     def log_prior(self, *values: Tensor) -> Tensor:
-        return sum(self.terms[factor][0] for factor in self.prior_terms(*values))
+        return self.logp(self.prior_terms(*values))
+
+    def compile(self, graphs: list[Tensor], compile_kwargs: dict[str, Any]) -> Callable[[Point], list[Array]]:
+        """For graphs that a block evaluates many times in each sweep, which repays PyTensor's compiler."""
+        function = self.model.compile_fn(
+            graphs, inputs=self.values, on_unused_input="ignore", **compile_kwargs
+        )
+        function.f.trust_input = True
+        return lambda point: function.f(*[np.asarray(point[value.name]) for value in self.values])
 
     def feeds(self, value: Tensor) -> set[str]:
         """The inputs of the spatial likelihood that depend on a variable."""
-        return set() if self.likelihood is None else {k for k, found in self._feeds.items() if value in found}
+        return {name for name, found in self._feeds.items() if value in found}
 
     def is_private(self, value: Tensor) -> bool:
         """Does nothing but its own prior and the spatial likelihood depend on the variable?"""
-        return all(factor is self.model.values_to_rvs[value] for factor in self.prior_terms(value))
+        return self.prior_terms(value) == [self.rv(value)]
 
-    def driver(self, name: str) -> Tensor | None:
-        """The one continuous variable that an input depends on, if it feeds no other."""
-        if not self.supported or len(self._feeds[name]) != 1:
-            return None
-        (value,) = self._feeds[name]
-        return value if self.feeds(value) == {name} and value.dtype == "float64" else None
+    @cached_property
+    def reals(self) -> list[Tensor]:
+        """The variables that a block may take. Other types, such as those of ``pymc.dims``, are PyMC's."""
+        plain = [value for value in self.values if isinstance(value.type, pt.TensorType)]
+        return [value for value in plain if self.supported and value.dtype == "float64"]
+
+    def driver(self, graph: Tensor, name: str, most_axes: int = 0) -> list[Tensor]:
+        """The one variable behind a graph, if it feeds no input but ``name``; otherwise none."""
+        found = list(self.parents(graph))
+        alone = len(found) == 1 and found[0] in self.reals and self.feeds(found[0]) == {name}
+        return found if alone and found[0].ndim <= most_axes else []
 
     @cached_property
     def rho(self) -> Tensor | None:
-        value = self.driver("rho")
-        return value if value is not None and value.ndim == 0 else None
+        return next(iter(self.driver(self.inputs.rho, "rho")), None) if self.supported else None
 
     @cached_property
     def gamma(self) -> Tensor | None:
-        value = self.driver("w")
-        return value if value is not None and value.ndim <= 1 else None
+        return next(iter(self.driver(self.inputs.w, "w", 1)), None) if self.supported else None
 
     @cached_property
     def links(self) -> Tensor | None:
-        """The ``Adjacency`` that is the likelihood's W and enters the model nowhere else."""
-        graph = self.graph
-        return (
-            graph
-            if self.supported and graph is not None and self.feeds(graph) == {"w"} and self.is_private(graph)
-            else None
-        )
+        """The ``graph``, if it enters the model nowhere but as the likelihood's W."""
+        graph = self.graph if self.supported else None
+        return graph if graph is not None and self.feeds(graph) == {"w"} and self.is_private(graph) else None
 
     @cached_property
     def slopes(self) -> tuple[Tensor, ...]:
-        """The variables with a Gaussian full conditional, which other steps may also integrate out."""
-        if not self.supported:
-            return ()
-        chosen, size, spatial = [], 0, self._feeds["rho"] | self._feeds["w"]
-        observations = int(np.prod([length or 1 for length in self.y.type.shape]))
-        for value in sorted(self.values, key=lambda value: self.start[value.name].size):
-            op, total = self.op(value), size + self.start[value.name].size
-            if (
-                (isinstance(op, NormalRV | FlatRV) or (isinstance(op, MvNormalRV) and value.ndim == 1))
-                and self.transform(value) is None
-                and set() < self.feeds(value) <= {"mu", "lagged_mu"}
-                and self.is_private(value)
-                and not spatial & self.terms[self.model.values_to_rvs[value]][1]
-                and all(
-                    has_fixed_design(g, value, self._known) for g in (self.inputs.mu, self.inputs.lagged_mu)
-                )
-                and total <= _MOST_SLOPES
-                and total * observations <= _MOST_DESIGN_ENTRIES
-            ):
+        """The variables with a Gaussian full conditional, which blocks may also integrate out."""
+        sizes = {value: self._size(value) for value in self.reals if self._is_slope(value)}
+        cells = math.prod(length or 1 for length in self.y.type.shape) if sizes else 1
+        chosen, room = [], min(_MOST_SLOPES, _MOST_DESIGN_ENTRIES // cells)
+        for value in sorted(sizes, key=sizes.__getitem__):
+            if (room := room - sizes[value]) >= 0:
                 chosen.append(value)
-                size = total
         return tuple(value for value in self.values if value in chosen)
 
-    @cached_property
-    def variance(self) -> Tensor | None:
-        """The error variance if it is inverse Gamma, or the error precision if it is Gamma."""
-        value = self.driver("sigma")
-        if value is None or self.transform(value) is not log or not self.is_private(value):
-            return None
-        op, shape = self.op(value), self.start[value.name].shape
-        if not isinstance(op, InvGammaRV | GammaRV) or len(shape) > 1 or (shape and self.form.time_effects):
-            return None  # time effects, once integrated out, tie the units' variances together
+    def _is_slope(self, value: Tensor) -> bool:
+        op, means = self.op(value), (self.inputs.mu, self.inputs.lagged_mu)
         return (
-            value
-            if is_exponential(self.inputs.sigma, value, shape, 0.5 if isinstance(op, InvGammaRV) else -0.5)
-            else None
+            (isinstance(op, NormalRV | FlatRV) or (isinstance(op, MvNormalRV) and value.ndim == 1))
+            and self.transform(value) is None
+            and set() < self.feeds(value) <= {"mu", "lagged_mu"}
+            and self.is_private(value)
+            and self.depends[self.rv(value)].isdisjoint(self._feeds["rho"] | self._feeds["w"])
+            and all(has_fixed_design(mean, value, set(self.values)) for mean in means)
+        )
+
+    def _size(self, value: Tensor) -> int:
+        shape = value.type.shape
+        return self.initial_values([value])[value.name].size if None in shape else math.prod(shape)
+
+    @cached_property
+    def precision_and_weights(self) -> tuple[Tensor, Tensor]:
+        """``sigma ** -2`` as a scalar times weights. Cross-products depend on the weights alone."""
+        sigma = self.inputs.sigma
+        if sigma.type.shape == (1,):
+            return sigma[0] ** -2.0, pt.constant(1.0)
+        for value in self.reals:
+            if value.ndim == 0 and (law := power_law(sigma, value)):
+                unscaled = graph_replace(sigma, {value: pt.constant(0.0, dtype="float64")})
+                return pt.exp(-2 * law.rate * value), unscaled**-2.0
+        return pt.constant(1.0), sigma**-2.0
+
+    @property
+    def holds_time_effects(self) -> bool:
+        """Must a chain hold the time effects, because the weights change over time?"""
+        return self.supported and self.form.time_effects and self.inputs.sigma.ndim > 1
+
+    def scales_errors(self, value: Tensor, prior: type, rate: float) -> bool:
+        """Has the variable this prior, and is sigma proportional to it to the power ``rate``?"""
+        if not (isinstance(self.op(value), prior) and isinstance(self.transform(value), LogTransform)):
+            return False
+        law = power_law(self.inputs.sigma, value)
+        return (
+            law is not None and law.rate == rate and self.feeds(value) == {"sigma"} and self.is_private(value)
         )
 
     @cached_property
-    def noise(self) -> tuple[Tensor, ...]:
-        """Normal variables that no other factor depends on, such as those behind the fixed effects."""
-        return tuple(
+    def variances(self) -> list[Tensor]:
+        """Inverse Gamma factors of the errors' variances, and Gamma factors of their precisions."""
+        return [
             value
-            for value in self.values
-            if self.supported
-            and isinstance(self.op(value), NormalRV)
+            for value in self.reals
+            if self.scales_errors(value, InvGammaRV, 0.5) or self.scales_errors(value, GammaRV, -0.5)
+        ]
+
+    @cached_property
+    def noise(self) -> list[Tensor]:
+        """Normal variables that depend on nothing and enter no factor, as those behind the fixed effects."""
+        return [
+            value
+            for value in self.reals
+            if isinstance(self.op(value), NormalRV)
             and self.transform(value) is None
             and not self.feeds(value)
             and self.is_private(value)
-            and self.terms[self.model.values_to_rvs[value]][1] == {value}
-        )
+            and self.depends[self.rv(value)] == {value}
+        ]
 
 
-_latest: list[tuple[Any, Reading]] = []
+def _factors(model: pm.Model) -> list[Tensor]:
+    repair(model)
+    return [*model.free_RVs, *model.observed_RVs, *model.potentials]
 
 
 def read(model: pm.Model) -> Reading:
-    """The reading of a model, kept until another is read or this one changes."""
-    model = model.root
-    repair(model)
-    key = (model, *model.basic_RVs, *model.potentials, *map(id, model.rvs_to_transforms.values()))
-    for known, reading in _latest[:]:
-        if len(known) == len(key) and all(
-            a is b or (type(a) is int and a == b) for a, b in zip(known, key, strict=True)
-        ):
-            return reading
-    reading = Reading(model)
-    _latest[:] = [(key, reading)]
-    return reading
-
-
-def reading_of(variable: Tensor) -> Reading | None:
-    """The reading of the spatial model that a random variable belongs to."""
-    context = pm.Model.get_context(error_if_none=False)
-    for model in [*MODELS, *([context] if context is not None else [])]:
-        if variable in model.rvs_to_values and any(
-            isinstance(rv.owner.op, SpatialRV) for rv in model.basic_RVs
-        ):
-            return read(model)
-    return None
+    return Reading(model.root)

@@ -1,28 +1,31 @@
 """Parallel tempering for models with binary links."""
 
+from collections import Counter
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.step_methods.compound import Competence
 from pymc.step_methods.state import dataclass_state
 
 from pymc_sw._typing import Array, Point, Tensor
-from pymc_sw.custom_steps.base import SpatialStep
-from pymc_sw.custom_steps.naming import LINK_STATS, describe_w
-from pymc_sw.custom_steps.population import Engine, Population, can_temper
+from pymc_sw.custom_steps.base import ChainState, SpatialStep
+from pymc_sw.custom_steps.blocks import Block
+from pymc_sw.custom_steps.ladder import Population
+from pymc_sw.custom_steps.naming import LINK_STATS
 from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.custom_steps.remainder import Remainder
+from pymc_sw.custom_steps.steps import SpatialGibbs
 from pymc_sw.inputs.messages import check_count
 
+#: A ladder's hot end unless the data need a hotter one: where the modes of the real panels tried have merged.
 HOTTEST = 0.35
 
 
 @dataclass_state
-class ReplicaState(StepMethodState):
-    population: Population | None
+class ReplicaState(ChainState):
     nuts_states: list[Any]
-    tune: bool
 
 
 class ReplicaExchange(SpatialStep):
@@ -31,8 +34,8 @@ class ReplicaExchange(SpatialStep):
     >>> pm.sample(step=sw.ReplicaExchange(temperatures=10, sweeps=15))
 
     Replica ``r`` samples ``prior * likelihood ** ladder[r]``, and the first is the posterior. The step
-    takes every variable of the model: links, Gaussian slopes, and rho and sigma under any prior move in
-    compiled code, and the others by NUTS between its calls.
+    takes every variable of the model. Those that the library's other steps take are updated in the same way
+    on every rung, as is a scalar sigma under any prior; NUTS moves the rest between sweeps.
 
     Parameters
     ----------
@@ -53,6 +56,7 @@ class ReplicaExchange(SpatialStep):
         "a model with one spatial likelihood, whose W is an Adjacency that nothing else depends on, and with "
         "no other discrete variable"
     )
+    includes = SpatialGibbs.includes
     _state_class = ReplicaState
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "round_trips": (np.int64, []),
@@ -75,39 +79,55 @@ class ReplicaExchange(SpatialStep):
         self.ladder = make_ladder(temperatures, hottest)
         check_count("sweeps", sweeps, 1)
         super().__init__(vars, **kwargs)
-        self.vars, self.sweeps = list(self.reading.values), int(sweeps)
-        self.engine = Engine(self.conditional, nuts)
-        self.start_chain()
+        taken = {value for block in self.blocks for value in block.values}
+        rest = [value for value in self.vars if value not in taken]
+        self.remainder = Remainder(self.reading, rest, nuts or {}, self.compile_kwargs) if rest else None
+        self.sweeps = int(sweeps)
 
-    @staticmethod
-    def claims(reading: Reading) -> Sequence[Tensor]:
-        return reading.values if can_temper(reading) else []
+    @classmethod
+    def claims(cls, reading: Reading) -> Sequence[Tensor]:
+        discrete = reading.model.discrete_value_vars
+        return reading.values if reading.links is not None and discrete == [reading.links] else []
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
         return Competence.INCOMPATIBLE
 
+    def _make_blocks(self) -> list[Block]:
+        self.vars = list(self.reading.values)  # an exchange moves them all
+        return super()._make_blocks()
+
     @property
     def nuts_states(self) -> list[Any]:
-        return [nuts.sampling_state for nuts in self.engine.nuts]
+        return [nuts.sampling_state for nuts in self.remainder.samplers] if self.remainder else []
 
     @nuts_states.setter
     def nuts_states(self, states: list[Any]) -> None:
-        self.engine.make_nuts(len(states), self.reading.start, np.random.default_rng(0))
-        for nuts, state in zip(self.engine.nuts, states, strict=True):
-            nuts.sampling_state = state
+        if self.remainder:
+            self.remainder.start_chain(len(states), self.target.start, np.random.default_rng(0))
+            for nuts, state in zip(self.remainder.samplers, states, strict=True):
+                nuts.sampling_state = state
 
-    def start_chain(self) -> None:
-        super().start_chain()
-        self.population: Population | None = None
+    def populate(self, point: Point) -> Population:
+        if self.remainder:
+            self.remainder.start_chain(len(self.ladder), point, self.rng)
+        return super().populate(point)
 
-    def update(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        if self.population is None:
-            self.population = self.engine.populate(point, self.ladder, self.rng)
-        self.population.points[self.population.at_rung[0]] = point
-        sweeps = -(-self.sweeps // 3) if self.tune else self.sweeps
-        stats = self.engine.advance(self.population, sweeps, self.tune, self.rng)
-        return self.conditional.with_noise(self.population.cold, self.rng), stats | describe_w(self.reading)
+    def advance(self, population: Population) -> dict[str, Any]:
+        return self.run(population, -(-self.sweeps // 3) if self.tune else self.sweeps)
+
+    def run(self, population: Population, sweeps: int) -> dict[str, Any]:
+        totals = Counter[str]()
+        # NUTS costs about as much as a sweep on each rung, so a draw gets up to eight transitions in all.
+        rounds = max(1, min(sweeps, 8 // len(self.ladder))) if self.remainder else 1
+        for part in range(rounds):
+            cold, found = self.sweep(population, (sweeps + part) // rounds)
+            totals.update(found)
+            totals["diverging"] += bool(self.remainder and self.remainder.update(population, self.tune))
+        stats = {"round_trips": 0, **totals, "exchange_rate": population.exchange_rate, "fit": cold.fit()}
+        if self.tune:
+            population.tune()
+        return stats
 
 
 def make_ladder(temperatures: Any, hottest: float = HOTTEST) -> Array:

@@ -1,25 +1,31 @@
-"""Checks that a model passes before it is sampled."""
+"""Checks of today's values that a model passes before it is sampled."""
 
 import numpy as np
 
 from pymc_sw._evaluation import Function
+from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.distributions.operators import SparseW
+from pymc_sw.distributions.likelihood import check_observed
+
+#: Values that reach both ends of a transformed variable's range.
+_REACH = np.r_[np.linspace(0, 2, 81), np.geomspace(2, 30, 40)]
 
 
-def check_model(reading: Reading) -> None:
-    if not reading.supported or "checked" in reading.shared:
+def check_model(reading: Reading, start: Point | None = None) -> None:
+    check_observed(reading.model)
+    if not reading.supported:
         return
-    _check_sigma(reading)
+    start = start or reading.start
+    _check_sigma(reading, start)
+    if reading.graph is None:
+        _check_shares(reading, start)
     if reading.form.simultaneous:
-        _check_rho(reading)
-    reading.shared["checked"] = True
+        _check_rho(reading, start)
 
 
-def _check_sigma(reading: Reading) -> None:
-    with np.errstate(invalid="ignore"):
-        (sigma,) = Function([reading.inputs.sigma], reading.values)(reading.start)
+def _check_sigma(reading: Reading, start: Point) -> None:
+    (sigma,) = Function([reading.inputs.sigma], reading.values)(start)
     if not (sigma > 0).all():
         raise ValueError(
             f"The errors' standard deviation starts at {sigma.min()}. Give it, or sigma2, a prior on the "
@@ -27,33 +33,35 @@ def _check_sigma(reading: Reading) -> None:
         )
 
 
-def _check_rho(reading: Reading) -> None:
-    """Refuse a prior for rho, or a fixed rho, that reaches a singular or explosive filter."""
-    value, rho = reading.rho, reading.inputs.rho
-    if value is not None:
-        own = reading.terms[reading.model.values_to_rvs[value]][0]
-        graphs, grid = over_grid([own, rho], value)
-        reach = np.r_[np.linspace(0, 2, 81), np.geomspace(2, 30, 40)]
-        with np.errstate(all="ignore"):
-            logp, rhos = Function(graphs, [*reading.values, grid])(
-                {**reading.start, value.name: np.r_[-reach, reach]}
+def _check_shares(reading: Reading, start: Point) -> None:
+    """At the start and at points around it, since a prior may happen to start on the simplex."""
+    function, rng = Function([reading.inputs.w], reading.values), np.random.default_rng(0)
+    free = [value for value in reading.parents(reading.inputs.w) if value.dtype.startswith("float")]
+    allowed = Function([reading.log_prior(*free)], reading.values)
+    for spread in (0, 0.1, 1, 1, 3, 3) if free else (0,):
+        point = start | {v.name: start[v.name] + rng.normal(0, spread, start[v.name].shape) for v in free}
+        (gamma,) = function(point)
+        if (gamma.min() < 0 or abs(gamma.sum() - 1) > 1e-5) and np.isfinite(allowed(point)[0]):
+            raise ValueError(
+                f"gamma can be {gamma.round(3).tolist()}, but the shares of a ConvexW must be non-negative "
+                "and sum to 1. Give it a prior on the simplex, such as pm.Dirichlet or a softmax."
             )
-        rhos = rhos[np.isfinite(logp)]
-    else:
-        (rhos,) = Function([rho], reading.values)(reading.start)
-    low, high = rhos.min(initial=0), rhos.max(initial=0)
 
-    operator, remedy = reading.form.operator, ""
-    if isinstance(operator, SparseW):
-        bounds = operator.candidates.bounds
-        admitted = low == high or operator.candidates.admits(low, high)
+
+def _check_rho(reading: Reading, start: Point) -> None:
+    """Refuse a prior for rho, or a fixed rho, that reaches a singular or explosive filter."""
+    rhos = _reach_of_rho(reading, start)
+    low, high, remedy = rhos.min(initial=0), rhos.max(initial=0), ""
+    if reading.graph is None:
+        candidates = reading.given.candidates
+        bounds, admitted = candidates.bounds, low == high or candidates.admits(low, high)
     else:
-        bound = 1 / largest_row_sum(reading)
+        bound = 1 / _largest_row_sum(reading, start)
         bounds, admitted = (-bound, bound), max(-low, high) <= bound * (1 + 1e-6)
         if bound < 1:
             remedy = f" A row of this W can sum to {1 / bound:.0f}; max_neighbors lowers that."
-    if not admitted or (value is None and np.isclose(high, bounds[1], 1e-12, 0)):
-        span = "is unbounded" if max(-low, high) >= 30 else f"spans ({low:.4g}, {high:.4g})"
+    if not admitted or (reading.rho is None and np.isclose(high, bounds[1], 1e-12, 0)):
+        span = "is unbounded" if max(-low, high) >= _REACH[-1] else f"spans ({low:.4g}, {high:.4g})"
         raise ValueError(
             f"The prior of rho {span}, so it reaches values at which I - rho W is singular. Keep it within "
             f"({bounds[0]:.4g}, {bounds[1]:.4g}), with pm.Uniform, sw.FourParameterBeta or "
@@ -61,9 +69,18 @@ def _check_rho(reading: Reading) -> None:
         )
 
 
-def largest_row_sum(reading: Reading) -> int:
+def _reach_of_rho(reading: Reading, start: Point) -> Array:
+    value: Tensor = reading.rho
+    if value is None:
+        return Function([reading.inputs.rho], reading.values)(start)[0]
+    function = over_grid([reading.logp([reading.rv(value)]), reading.inputs.rho], [value], reading.values)
+    logp, rhos = function(start | {value.name: np.r_[-_REACH, _REACH]})
+    return rhos[np.isfinite(logp)]
+
+
+def _largest_row_sum(reading: Reading, start: Point) -> int:
     """Over all the graphs that the prior allows."""
-    if getattr(reading.form.operator, "standardize", True):
+    if reading.form.operator.standardize:
         return 1
-    (log_odds,) = Function(reading.parameters(reading.graph), reading.values)(reading.start)
+    (log_odds,) = Function(reading.parameters(reading.graph), reading.values)(start)
     return reading.op(reading.graph).rules.most_neighbors(log_odds)

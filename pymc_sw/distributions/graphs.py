@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 from scipy.special import expit, logit
 
 from pymc_sw._typing import Array
 from pymc_sw.distributions import counts
 from pymc_sw.distributions.link_rules import LinkRules
 from pymc_sw.inputs.messages import listing
-from pymc_sw.kernels.base import Effort
-from pymc_sw.kernels.empty import NO_SLOPES, flat_likelihood
-from pymc_sw.kernels.proposals import even_affinities
-from pymc_sw.kernels.sweep import sweep_links
+from pymc_sw.kernels.graph import candidates_among, graph_of, omega_of
+from pymc_sw.kernels.proposals import even_affinities, link_buffer, sweep_prior
+from pymc_sw.kernels.stream import stream_from
 
 _REJECTIONS = 50
 _PRIOR_SWEEPS = 50
@@ -58,7 +58,7 @@ def feasible_graph(log_odds: Array, rules: LinkRules, units: Sequence[Any] | Non
             if not allowed[k, omega.sum(1)].all():
                 omega = _solve_degrees(keys, allowed)
         else:
-            omega = (keys.argsort(1).argsort(1) < wanted[:, None]).astype(np.int8)
+            omega = (keys.argsort(1, kind="stable").argsort(1) < wanted[:, None]).astype(np.int8)
         if satisfies(omega, log_odds, rules):
             return omega
     raise ValueError(
@@ -88,8 +88,8 @@ def _solve_degrees(keys: Array, allowed: Array) -> Array:
     ends = sparse.coo_array((np.ones(2 * len(i)), (np.r_[i, j], np.tile(np.arange(len(i)), 2))), (n, len(i)))
     odd = (fewest == most).all() and fewest.sum() % 2
     if len(i) and not odd:
-        constraint = optimize.LinearConstraint(ends, fewest, most)
-        solution = optimize.milp(
+        constraint = scipy.optimize.LinearConstraint(ends, fewest, most)
+        solution = scipy.optimize.milp(
             keys[i, j], constraints=constraint, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 1e9}
         )
         if solution.x is not None:
@@ -123,14 +123,12 @@ def random_graph(log_odds: Array, rules: LinkRules, rng: np.random.Generator) ->
                 continue
         if not rules.identified or identified(omega, rules.standardize):
             return omega
-    omega = feasible_graph(log_odds, rules)
-    like, prior = flat_likelihood(rules.n, rules.standardize), rules.prior(log_odds)
-    affinity = even_affinities(rules.n)
+    candidates = candidates_among(log_odds > -np.inf)
+    graph = graph_of(feasible_graph(log_odds, rules), candidates, rules.standardize)
+    prior, affinity = rules.prior(log_odds, candidates), even_affinities(candidates)
     for _ in range(_PRIOR_SWEEPS):
-        sweep_links(
-            omega, 0.0, np.ones(1), 1.0, 1.0, like, NO_SLOPES, prior, affinity, Effort(4 * rules.n), rng
-        )
-    return omega
+        sweep_prior(graph, prior, affinity, link_buffer(graph), np.arange(rules.n), stream_from(rng))
+    return omega_of(graph)
 
 
 def _coins(log_odds: Array, rng: np.random.Generator) -> Array:

@@ -10,7 +10,7 @@ from scipy.special import betaln
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs.messages import check_count
-from pymc_sw.kernels.base import LinkPrior
+from pymc_sw.kernels.graph import LinkPrior, in_slots
 
 MAX_UNITS = 2000
 
@@ -54,9 +54,9 @@ class LinkRules:
         """Does the prior care how many neighbours a unit has?"""
         return bool(self.count.any())
 
-    def prior(self, log_odds: Array) -> LinkPrior:
+    def prior(self, log_odds: Array, candidates: Array) -> LinkPrior:
         """The prior as kernels take it."""
-        log_odds = np.array(log_odds, dtype=np.float64, order="C")
+        log_odds = in_slots(log_odds, candidates, np.float64)
         return LinkPrior(log_odds, self.count, self.pooled, self.symmetric, self.identified)
 
     def allowed_counts(self, log_odds: Array) -> Array:

@@ -1,10 +1,8 @@
 """``SpatialLag`` and ``SpatialError``: the likelihood's arguments, checked and brought to one form."""
 
 from typing import Any, ClassVar, NamedTuple
-from weakref import WeakSet
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from pytensor.graph.basic import Constant, Variable
@@ -18,9 +16,6 @@ from pymc_sw.distributions.likelihood import Form, SpatialRV, check_complete, da
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.inputs.messages import check_count, check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
-
-#: The models that hold a spatial likelihood. PyMC asks a step about a variable without naming its model.
-MODELS: WeakSet[pm.Model] = WeakSet()
 
 
 class _Axes(NamedTuple):
@@ -41,7 +36,6 @@ class _Spatial(Distribution):
             check_complete(name, y)
             kwargs.setdefault("time_lag", _find_lag(_earlier(kwargs.get("lagged_y"), axes), np.asarray(y)))
         variable = super().__new__(cls, name, *args, **kwargs | {"observed": observed, "labels": axes})
-        MODELS.add(pm.modelcontext(None).root)
         return variable
 
     @classmethod

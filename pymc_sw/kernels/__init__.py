@@ -1,1 +1,1 @@
-"""Compiled numerics: functions of arrays and a generator, which know nothing of PyMC."""
+"""The samplers' numerics: functions of named arrays, which know nothing of PyMC."""

@@ -1,170 +1,200 @@
-"""``A = I - rho W`` for a binary graph: its determinant, its inverse, and low-rank updates of both.
+"""The determinant of ``A = I - rho W`` for a graph, and how it changes with a row.
 
-Inverses are stored transposed, so that the column of ``B = inv(A)`` that a row update needs is contiguous.
+``|A|`` is linear in each row. With ``s`` the weight of row ``i``'s links, it is proportional to
+
+    1 - rho * s * sum(returns[slot] for each linked slot),
+
+where ``returns`` does not depend on that row: it is the discounted weight of the walks from a candidate that
+end on first reaching ``i``. That is all a row move asks. ``open_row`` answers it, and ``close_row`` takes in
+the new row. Here the answer comes from ``B = inv(A)``, as ``B[j, i] / B[i, i]``.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
+from scipy.linalg import blas, lapack
 
+from pymc_sw._jit import inplace, kernel, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import add, dot, kernel, leaf, routine, row_count, share
+from pymc_sw.kernels.graph import Graph, neighbor, return_weight, share
+from pymc_sw.kernels.vectors import add, fill
 
-#: Up to this size, plain elimination is quicker than LAPACK.
+#: Up to this size, elimination that skips zeros is quicker than LAPACK.
 _SMALL = 120
+#: A changed row updates the columns of its own block at once, and the later ones when the block ends.
+_BLOCK = 48
 
 
-@leaf
-def fill_filter_row(row: Array, omega: Array, i: int, rho: float, standardize: bool) -> None:
-    """Write row ``i`` of A."""
-    weight = -rho * share(row_count(omega, i), standardize)
-    for j in range(row.size):
-        row[j] = weight * omega[i, j]
-    row[i] = 1.0
+class Determinant(NamedTuple):
+    """For a scan that visits the rows in order. It keeps only the columns of B that are still to come."""
+
+    #: ``B.T``, so that a column is contiguous; empty if the likelihood has no Jacobian.
+    columns: Array
+    rho: float
+    power: float
+    #: Which rows have changed.
+    changed: Array
 
 
-@routine
-def spatial_filter(omega: Array, rho: float, standardize: bool) -> Array:
-    a = np.empty(omega.shape)
-    for i in range(len(a)):
-        fill_filter_row(a[i], omega, i, rho, standardize)
-    return a
+def log_det(graph: Graph, rho: float) -> float:
+    """``log|A|``; minus infinity once a row of ``|rho| * W`` can sum to 1."""
+    return _factorize(graph, rho, False)[1]
 
 
-@leaf
-def _eliminate(a: Array, invert: bool) -> float:
-    """``log|a|`` by elimination in place, which with ``invert`` leaves the inverse.
+def invert(graph: Graph, rho: float) -> tuple[Array, float]:
+    """``inv(A).T`` and ``log|A|``."""
+    return _factorize(graph, rho, True)
 
-    A is diagonally dominant, so it needs no pivoting, and the zeros of a sparse graph can be skipped.
-    """
+
+def _factorize(graph: Graph, rho: float, inverse: bool) -> tuple[Array, float]:
+    n = len(graph.counts)
+    transposed = np.zeros((n, n))
+    if not _fill_transposed(transposed, graph, rho):
+        return transposed, -np.inf
+    if n <= _SMALL:
+        return transposed, _eliminate(transposed, inverse)
+    factors, pivots, _ = lapack.dgetrf(transposed.T, overwrite_a=True)
+    value = np.log(np.abs(factors.diagonal())).sum()
+    if inverse:
+        factors = lapack.dgetri(factors, pivots, lwork=64 * n, overwrite_lu=True)[0]
+    return factors.T, value
+
+
+@inplace
+def _fill_transposed(zeros: Array, graph: Graph, rho: float) -> bool:
+    """Write ``A.T``. Returns whether A is diagonally dominant."""
+    largest = 0.0
+    for i in range(len(zeros)):
+        zeros[i, i], largest = 1.0, max(largest, graph.counts[i] * share(graph, i))
+        for place in range(graph.counts[i]):
+            zeros[neighbor(graph, i, place), i] = -rho * share(graph, i)
+    return abs(rho) * (1.0 if graph.standardize else largest) < 1
+
+
+@inplace
+def _eliminate(a: Array, inverse: bool) -> float:
+    """``log|a|`` by elimination in place, which can leave the inverse. A needs no pivoting."""
     n, total = len(a), 0.0
     for p in range(n):
-        first, pivot = 0 if invert else p - p % 4, a[p, p]
+        first, pivot = 0 if inverse else p - p % 4, a[p, p]
         total += np.log(pivot)
         a[p, p] = 1.0
         row = a[p, first:]
         for j in range(row.size):
             row[j] *= 1 / pivot
-        for r in range(0 if invert else p + 1, n):
+        for r in range(0 if inverse else p + 1, n):
             factor = a[r, p]
             if factor != 0 and r != p:
                 a[r, p] = 0.0
-                target = a[r, first:]
-                for j in range(row.size):
-                    target[j] -= factor * row[j]
+                add(a[r, first:], -factor, row)
     return total
 
 
 @kernel
-def log_det(omega: Array, rho: float, standardize: bool) -> float:
-    """``log|A|``; minus infinity once a row of ``|rho| * W`` can sum to 1."""
-    largest = 1
-    if not standardize:
-        largest = 0
-        for i in range(len(omega)):
-            largest = max(largest, row_count(omega, i))
-    if not abs(rho) * largest < 1:
-        return -np.inf
-    a = spatial_filter(omega, rho, standardize)
-    return _eliminate(a, False) if len(a) <= _SMALL else np.linalg.slogdet(a.T)[1]
+def approximate_log_det(graph: Graph, rhos: Array, anchor: float, exact: float) -> Array:
+    """A stand-in for ``log|A|`` at each rho, which is ``exact`` at the ``anchor``.
 
-
-@kernel
-def log_det_terms(omega: Array, rhos: Array, standardize: bool) -> tuple[Array, Array]:
-    """``log|A|`` as ``known + factor * shape``, for a factor that one exact value can fix.
-
-    ``known`` is the exact term in rho^2, and ``shape`` the higher terms of one eigenvalue.
+    The term in rho^2 is exact. The higher ones are those of one eigenvalue, the mean row sum, scaled to fit.
     """
-    n = len(omega)
-    shares, mean, largest, trace = np.empty(n), 0.0, 1.0 * standardize, 0.0
+    n, trace, mean = len(graph.counts), 0.0, 0.0
     for i in range(n):
-        k = row_count(omega, i)
-        shares[i] = share(k, standardize)
-        mean, largest = mean + k * shares[i] / n, max(largest, k * shares[i])
-        for j in range(i):
-            if omega[i, j]:
-                trace += 2 * omega[j, i] * shares[i] * shares[j]
-    known, shape = np.empty(rhos.size), np.empty(rhos.size)
+        trace += return_weight(graph, i)
+        mean += graph.counts[i] * share(graph, i) / n
+    higher = _beyond_square(mean * anchor)
+    multiple = (exact + trace * anchor**2 / 2) / higher if abs(higher) > 1e-8 else 1.0
+    values = np.empty(rhos.size)
     for g in range(rhos.size):
-        stable, x = abs(rhos[g]) * largest < 1, rhos[g] * mean
-        known[g] = -trace * rhos[g] ** 2 / 2 if stable else -np.inf
-        shape[g] = np.log1p(-x) + x + x * x / 2 if stable else 0.0
-    return known, shape
-
-
-@routine
-def inverse_transposed(omega: Array, rho: float, standardize: bool) -> Array:
-    a = spatial_filter(omega, rho, standardize)
-    if len(a) > _SMALL:
-        return np.ascontiguousarray(np.linalg.inv(a).T)
-    _eliminate(a, True)
-    return a.T.copy()
+        value = multiple * _beyond_square(mean * rhos[g]) - trace * rhos[g] ** 2 / 2
+        values[g] = value if np.isfinite(value) else -np.inf
+    return values
 
 
 @leaf
-def replace_row(inverse: Array, i: int, row: Array, start: int, stop: int) -> float:
-    """Sherman-Morrison for a new row ``i`` of A, in columns ``start:stop`` of B. Returns ``|A'| / |A|``.
+def _beyond_square(x: float) -> float:
+    return np.log(1 - x) + x + x * x / 2
 
-    ``|A|`` is linear in the row, so the ratio is ``row @ B[:, i]``; the old row is orthogonal to the
-    other columns of B, so it is never needed.
+
+@leaf
+def row_times(graph: Graph, i: int, rho: float, vector: Array) -> float:
+    """``A[i] @ vector``."""
+    total = 0.0
+    for place in range(graph.counts[i]):
+        total += vector[neighbor(graph, i, place)]
+    return vector[i] - rho * share(graph, i) * total
+
+
+@leaf
+def replace_row(columns: Array, graph: Graph, i: int, rho: float, start: int, stop: int) -> float:
+    """Sherman-Morrison for the graph's new row ``i``, in columns ``start:stop``. Returns ``|A'| / |A|``.
+
+    The old row is orthogonal to the other columns of B, so it is never needed.
     """
-    ratio = dot(row, inverse[i])
-    for j in range(inverse.shape[1]):
-        inverse[i, j] /= ratio
+    ratio = row_times(graph, i, rho, columns[i])
+    for j in range(len(columns)):
+        columns[i, j] *= 1 / ratio
     for c in range(start, stop):
         if c != i:
-            add(inverse[c], -dot(row, inverse[c]), inverse[i])
+            add(columns[c], -row_times(graph, i, rho, columns[c]), columns[i])
     return ratio
-
-
-@routine
-def catch_up(inverse: Array, rows: Array, columns: Array, start: int) -> None:
-    """Apply delayed ``replace_row`` updates to the columns of B from ``start`` on, as matrix products.
-
-    ``rows`` are the new rows of A in turn, and ``columns`` what ``replace_row`` left in their columns of B.
-    """
-    rest = inverse[start:]
-    overlap = np.dot(rows, columns.T)
-    factors = np.dot(rows, rest.T)
-    for p in range(len(rows)):
-        for q in range(p):
-            add(factors[p], -overlap[p, q], factors[q])
-    change = np.dot(factors.T, columns)
-    for c in range(len(rest)):
-        add(rest[c], -1.0, change[c])
-
-
-@routine
-def rows_ratio(inverse: Array, changed: Array, rows: Array) -> float:
-    """``|A'| / |A|`` when the rows ``changed`` become ``rows``: ``det(rows @ B[:, changed])``."""
-    m = changed.size
-    small = np.empty((m, m))
-    for p in range(m):
-        for q in range(m):
-            small[p, q] = dot(rows[p], inverse[changed[q]])
-    ratio = 1.0
-    for p in range(m):  # each pivot is the ratio for one row, which is positive while A is stable
-        ratio *= small[p, p]
-        for q in range(p + 1, m):
-            add(small[q], -small[q, p] / small[p, p], small[p])
-    return ratio
-
-
-@routine
-def flush_symmetric(inverse: Array, left: Array, right: Array, start: int) -> None:
-    """``inverse -= left @ right.T`` on the upper triangle from ``start`` on; then empty the buffers."""
-    n = len(inverse)
-    for top in range(start, n, 64):
-        change = np.dot(left[top : top + 64], right[top:].T)
-        for r in range(len(change)):
-            add(inverse[top + r, top:], -1.0, change[r])
-    left.fill(0.0)
-    right.fill(0.0)
 
 
 @leaf
-def read_symmetric(column: Array, inverse: Array, left: Array, right: Array, j: int, start: int) -> None:
-    """Column ``j`` of ``inverse - left @ right.T`` from row ``start`` on, read from the upper triangle."""
-    for r in range(start, len(inverse)):
-        value = inverse[min(r, j), max(r, j)]
-        for p in range(left.shape[1]):
-            value -= left[j, p] * right[r, p]
-        column[r] = value
+def rows_ratio(columns: Array, graph: Graph, changed: Array, rho: float, work: Array) -> float:
+    """``|A'| / |A|`` for the graph's new rows ``changed``: ``det(A'[changed] @ B[:, changed])``."""
+    size, ratio = changed.size, 1.0
+    for p in range(size):
+        for q in range(size):
+            work[p, q] = row_times(graph, changed[p], rho, columns[changed[q]])
+    for p in range(size):  # each pivot is the ratio for one row, which is positive while A is stable
+        ratio *= work[p, p]
+        for q in range(p + 1, size):
+            add(work[q, :size], -work[q, p] / work[p, p], work[p])
+    return ratio
+
+
+def blocks(determinant: Determinant, graph: Graph) -> Iterator[tuple[int, int]]:
+    """The ranges of rows for a scan to visit, bringing the later columns up to date after each."""
+    n, columns = len(graph.counts), determinant.columns
+    for start in range(0, n, _BLOCK):
+        yield start, min(start + _BLOCK, n)
+        if (
+            start + _BLOCK < len(columns)
+            and (rows := start + np.flatnonzero(determinant.changed[start:])).size
+        ):
+            later, directions, factors = columns[start + _BLOCK :], columns[rows], np.empty((n, len(rows)))
+            _update_factors(factors, columns[start:], graph, rows, determinant.rho)
+            factors = factors[_BLOCK : n - start]
+            blas.dgemm(-1.0, directions.T, factors.T, beta=1.0, c=later.T, overwrite_c=True)
+
+
+@inplace
+def _update_factors(factors: Array, columns: Array, graph: Graph, rows: Array, rho: float) -> None:
+    """The multiples of the changed rows' columns that ``replace_row`` would have taken from the later ones.
+
+    ``columns`` start at the block. Its own entries of ``factors`` hold each changed row times those columns.
+    """
+    for c in range(len(columns)):
+        for p in range(rows.size):
+            factors[c, p] = row_times(graph, rows[p], rho, columns[c])
+        for p in range(rows.size if c >= _BLOCK else 0):
+            add(factors[c, p + 1 :], -factors[c, p], factors[rows[p] % _BLOCK, p + 1 :])
+
+
+@leaf
+def open_row(determinant: Determinant, graph: Graph, i: int, returns: Array) -> None:
+    """Write ``returns`` for row ``i``."""
+    if not determinant.columns.size:
+        fill(returns, 0.0)
+        return
+    column = determinant.columns[i]
+    for slot in range(returns.size):
+        returns[slot] = column[graph.candidates[i, slot]] * (1 / column[i])
+
+
+@leaf
+def close_row(determinant: Determinant, graph: Graph, i: int) -> float:
+    """Take in a new row ``i``. Returns the change in ``log|A|``."""
+    n, determinant.changed[i] = len(determinant.columns), True
+    stop = min(i - i % _BLOCK + _BLOCK, n)
+    return np.log(replace_row(determinant.columns, graph, i, determinant.rho, i + 1, stop)) if n else 0.0

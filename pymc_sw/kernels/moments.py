@@ -1,97 +1,129 @@
 """Cross-products for given sparse matrices, after which a draw costs nothing in the number of units.
 
 Every column of the residual is a combination of a few fixed vectors (the data, their lags, and in an SDEM
-their second lags) whose coefficients are monomials in gamma.
+their second lags) whose coefficients are monomials in the shares gamma.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sw._jit import kernel
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import Likelihood, Slopes, add, kernel
-from pymc_sw.kernels.regression import Pencil, marginal_in_rho, pencil_from
+from pymc_sw.kernels.likelihood import Metric, Regression, SlopePrior
+from pymc_sw.kernels.pencil import Pencil, expand, marginal_at
+from pymc_sw.kernels.slopes import draw_from_factor
+from pymc_sw.kernels.stream import Stream
+from pymc_sw.kernels.vectors import add
 
 
-class Moments:
-    """The ``Pencil`` of ``W = sum_l gamma[l] * matrices[l]`` for any gamma."""
+class Moments(NamedTuple):
+    """A ``term`` is 0 for the constant 1, and ``l + 1`` for ``gamma[l]``."""
 
-    def __init__(self, like: Likelihood, matrices: Sequence[Any]) -> None:
-        size, one = len(like.own), len(matrices)  # index ``one`` stands for a factor of 1
-        # (vector, column of [D0, D1], first factor, second factor)
-        basis = [(like.own[c], c, one, one) for c in range(size)]
-        basis += [
-            (-(w @ like.lag[c]), c, i, one)
-            for c in np.flatnonzero(like.lagged).tolist()
-            for i, w in enumerate(matrices)
-        ]
-        filtered = basis if like.error else [(like.source, 0, one, one)]
-        basis += [
-            (w @ vector, size + c, i, j) for vector, c, j, _ in filtered for i, w in enumerate(matrices)
-        ]
-
-        vectors = np.stack([entry[0] for entry in basis])
-        terms = np.array([entry[1:] for entry in basis], dtype=np.int64)
-        sums, load = np.zeros((one + 1, len(basis), 0)), np.diag(np.eye(one + 1)[0])
-        if like.time_effects:
-            loadings = np.stack([np.ones(len(like.weights))] + [w.sum(axis=1) * like.error for w in matrices])
-            weighted = loadings * like.weights
-            sums, load = np.ascontiguousarray((weighted @ vectors).swapaxes(0, 1)), weighted @ loadings.T
-        vectors *= np.sqrt(like.weights)[:, None]
-        flat = vectors.reshape(len(basis), -1)
-        self._products = (2 * size, terms, flat @ flat.T, sums, load)
-        self._periods = like.periods
-        self._last: tuple[bytes, Pencil] | None = None
-
-    def pencil(self, gamma: Array) -> Pencil:
-        if self._last is None or self._last[0] != gamma.tobytes():
-            self._last = gamma.tobytes(), _pencil(gamma, *self._products)
-        return self._last[1]
-
-    def marginals(self, rho: Array, gamma: Array, scale: Array, slopes: Slopes) -> Array:
-        """``marginal_in_rho`` for each rho with its own row of ``gamma`` and its own ``scale``."""
-        rho, gamma, scale = (np.array(values, dtype=float, order="C") for values in (rho, gamma, scale))
-        return _marginals(rho, gamma, scale, self._periods, slopes, self._products)
+    #: Of ``coefs``.
+    size: int
+    #: (vector,): the column of ``[D0, D1]`` that each belongs to.
+    columns: Array
+    #: (vector, 2): the two terms that multiply it.
+    terms: Array
+    gram: Array
+    #: (term, vector, time): the vectors summed over units, weighted by each term's part of the loading.
+    totals: Array
+    #: (term, term): the cross-products of those parts, as in a ``Pencil``.
+    weighted_load: Array
+    load: Array
+    time_effects: float
 
 
-@kernel
-def _pencil(gamma: Array, width: int, terms: Array, gram: Array, sums: Array, load: Array) -> Pencil:
-    """``sums`` and ``load`` have a first entry for the constant, and then one for each matrix's row sums."""
-    factors = np.ones(len(terms))
-    for b in range(len(terms)):
-        for place in (1, 2):
-            if terms[b, place] < gamma.size:
-                factors[b] *= gamma[terms[b, place]]
-    cross, totals = np.zeros((width, width)), np.zeros((2 * width, sums.shape[2]))
-    for a in range(len(terms)):
-        column = terms[a, 0]
-        for b in range(len(terms)):
-            cross[column, terms[b, 0]] += factors[a] * factors[b] * gram[a, b]
-        if sums.size:
-            add(totals[column], factors[a], sums[0, a])
-            for i in range(gamma.size):
-                add(totals[width + column], factors[a] * gamma[i], sums[i + 1, a])
-    powers = np.zeros(3)
-    powers[0] = load[0, 0]
-    for i in range(gamma.size):
-        powers[1] -= 2 * load[0, i + 1] * gamma[i]
-        for j in range(gamma.size):
-            powers[2] += gamma[i] * load[i + 1, j + 1] * gamma[j]
-    return pencil_from(cross, totals, powers)
+class _Vector(NamedTuple):
+    values: Array
+    column: int
+    first: int = 0
+    second: int = 0
+
+
+def moments_of(regression: Regression, metric: Metric, matrices: Sequence[Any]) -> Moments:
+    size, n, periods = regression.own.shape
+    terms = list(enumerate(matrices, 1))
+    basis = [_Vector(regression.own[c], c) for c in range(size)]
+    for c in np.flatnonzero(regression.lagged).tolist():
+        basis += [_Vector(-(w @ regression.lag[c]), c, term) for term, w in terms]
+    if regression.error:
+        basis += [_Vector(w @ v.values, size + v.column, v.first, term) for v in basis for term, w in terms]
+    else:  # the shares sum to 1, so each lag can carry the whole level
+        basis += [_Vector(w @ regression.source - regression.level, size, term) for term, w in terms]
+    vectors = np.stack([vector.values for vector in basis])
+
+    # The loading is parts[0] + rho * gamma @ parts[1:].
+    parts = np.stack([np.ones(n), *(-w.sum(axis=1) * regression.error for w in matrices)])
+    if regression.time_effects and metric.steady:
+        weighted = parts * metric.weights[:, 0]
+        totals, weighted_load = np.ascontiguousarray((weighted @ vectors).swapaxes(0, 1)), weighted @ parts.T
+    else:
+        totals, weighted_load = np.zeros((len(parts), len(basis), 0)), np.diag(np.eye(len(parts))[0])
+    absorbed = np.einsum("vit,ikt->vik", vectors, metric.absorbed).reshape(len(basis), -1)
+    vectors *= np.sqrt(metric.weights)
+    flat = vectors.reshape(len(basis), n * periods)
+    return Moments(
+        size,
+        columns=np.array([vector.column for vector in basis]),
+        terms=np.array([(vector.first, vector.second) for vector in basis]),
+        gram=flat @ flat.T - absorbed @ absorbed.T,
+        totals=totals,
+        weighted_load=weighted_load,
+        load=parts @ parts.T,
+        time_effects=regression.time_effects,
+    )
 
 
 @kernel
-def _marginals(
+def combined_pencil(moments: Moments, gamma: Array) -> Pencil:
+    """For ``W = sum_l gamma[l] * matrices[l]``."""
+    size, count = moments.size, len(moments.columns)
+    terms, factors = np.empty(gamma.size + 1), np.empty(count)
+    for term in range(terms.size):
+        terms[term] = gamma[term - 1] if term else 1.0
+    for v in range(count):
+        factors[v] = terms[moments.terms[v, 0]] * terms[moments.terms[v, 1]]
+
+    gram, totals = np.zeros((2 * size, 2 * size)), np.zeros((3, size, moments.totals.shape[2]))
+    for v in range(count):
+        column = moments.columns[v]
+        for other in range(count):
+            gram[column, moments.columns[other]] += factors[v] * factors[other] * moments.gram[v, other]
+        degree, signed = (0, factors[v]) if column < size else (1, -factors[v])
+        for term in range(terms.size):
+            add(totals[degree + min(term, 1), column % size], signed * terms[term], moments.totals[term, v])
+
+    weighted_load, load = np.zeros(3), np.zeros(3)
+    for a in range(terms.size):
+        for b in range(terms.size):
+            weighted_load[min(a, 1) + min(b, 1)] += terms[a] * terms[b] * moments.weighted_load[a, b]
+            load[min(a, 1) + min(b, 1)] += terms[a] * terms[b] * moments.load[a, b]
+    pencil = Pencil(
+        np.zeros((3, size, size)), np.zeros((5, size, size)), weighted_load, load, moments.time_effects
+    )
+    expand(pencil, gram, totals)
+    return pencil
+
+
+@kernel
+def many_marginals(
+    moments: Moments,
     rho: Array,
     gamma: Array,
-    scale: Array,
-    periods: float,
-    slopes: Slopes,
-    products: tuple[int, Array, Array, Array, Array],
+    precision: Array,
+    prior: SlopePrior,
+    coefs: Array,
+    stream: Stream,
 ) -> Array:
-    values = np.empty(rho.size)
+    """``marginal_at`` for each rho, with its own gamma and precision. Draws any rows that ``coefs`` has."""
+    values, work = np.empty(rho.size), np.empty((2, moments.size, moments.size))
     for g in range(rho.size):
-        pencil = _pencil(gamma[g], *products)
-        values[g] = marginal_in_rho(pencil, rho[g : g + 1], scale[g], periods, slopes)[0]
+        if g == 0 or gamma.shape[1] > 1:
+            pencil = combined_pencil(moments, gamma[g])
+        values[g] = marginal_at(pencil, rho[g], precision[g], 1.0, prior, work)
+        if len(coefs):
+            draw_from_factor(work[1], coefs[g], stream)
     return values

@@ -1,142 +1,152 @@
 """The residuals that a scan over all links starts from.
 
-A scan integrates out whatever enters the residual without passing through W: time effects and the slopes
-of X in SAR, SDM and SLX. The other slopes are held, and so are the error families' time effects, which
-are first drawn from their full conditional. With them integrated out, the log likelihood is
+A scan integrates out whatever enters the residual without passing through W: the slopes of X in SAR, SDM and
+SLX, and under steady weights their time effects. The other slopes are held. So are the error families' time
+effects, which are first drawn from their full conditional. Up to a constant, the log target is then
 
-    -sum_i h[i] |e[i]|^2 / 2 + pool * |m|^2 / 2 + |c|^2 / 2,  m = sum_i h[i] e[i],  c = c0 - sum_i v[i] e[i].
+    -precision * sum_i e[i]' M_i e[i] / 2 + pool * |totals|^2 / 2 + |slope_means|^2 / 2,
+
+where ``totals = precision * sum_i M_i e[i]`` and ``slope_means = constant - sum_i design[i] e[i]``.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import (
-    Likelihood,
-    Slopes,
-    add,
-    add_lag,
-    assign,
-    dot,
-    leaf,
-    loading,
-    routine,
-    row_count,
-)
-from pymc_sw.kernels.regression import factor_slopes
+from pymc_sw.kernels.graph import Graph, add_row_lag
+from pymc_sw.kernels.likelihood import Likelihood, Metric, SlopePrior, add_weighted
+from pymc_sw.kernels.slopes import integrate_slopes
+from pymc_sw.kernels.stream import Stream, normal
+from pymc_sw.kernels.vectors import add, assign, dot, fill
 
 
 class Residuals(NamedTuple):
-    """``e = r - W @ z``. In an SDEM, ``z = lag + rho * (r - W @ lag)`` itself depends on W."""
+    """``e = alone - W @ passed``."""
 
-    r: Array
-    z: Array
     e: Array
-    lag: Array
-    h: Array
-    m: Array
+    #: What each unit's residual would be if it had no neighbours.
+    alone: Array
+    #: First ``passed``, which a unit passes to the rows that link to it. An SDEM also has ``lag``, and there
+    #: ``passed = lag + rho * (alone - W @ lag)`` itself depends on W.
+    series: Array
+    metric: Metric
+    precision: float
+    totals: Array
+    #: The posterior variance of a time effect that is integrated out, and else 0.
     pool: float
-    v: Array  # (unit, integrated slope, time)
-    c: Array
-    spread: bool  # does a row of W reach other units' residuals?
-    load: float  # sum(h * loading ** 2)
-    excess: float  # the power of ``load`` that tempering leaves once time effects are drawn
+    #: (unit, slope, time) and (slope,): for the integrated slopes, scaled to a posterior variance of 1.
+    design: Array
+    slope_means: Array
+    work: Array  # (time,)
 
 
-@routine
-def residuals(
-    omega: Array,
-    rho: float,
-    coefs: Array,
-    scale: float,
-    heat: float,
-    like: Likelihood,
-    slopes: Slopes,
-    rng: np.random.Generator,
-) -> Residuals:
-    """Residuals at ``coefs``, for the likelihood raised to the power ``heat``."""
-    size, n, periods = like.own.shape
-    r, lag, spread = np.zeros((n, periods)), np.zeros((n, periods)), False
-    for c in range(size):
-        add(r.reshape(-1), coefs[c], like.own[c].reshape(-1))
-        if like.lagged[c]:
-            add(lag.reshape(-1), coefs[c], like.lag[c].reshape(-1))
-            spread = like.error
-    z, e = lag.copy(), r.copy()
-    add(z.reshape(-1), rho, (r if like.error else like.source).reshape(-1))
-    if spread:
-        add_lag(z, -rho, omega, lag, like.standardize)
-    add_lag(e, -1.0, omega, z, like.standardize)
-
-    h, m, load = np.empty(n), np.zeros(periods), 0.0
-    for i in range(n):
-        h[i] = heat * scale * like.weights[i]
-        a = loading(row_count(omega, i), rho, like)
-        add(m, h[i] * a, e[i])
-        load += h[i] * a * a
-    pool, excess = 0.0, 0.0
-    if like.time_effects and like.error:
-        tau, level = np.empty(periods), 0.0
-        for t in range(periods):
-            tau[t] = m[t] / load + rng.standard_normal() / np.sqrt(load)
-            level += tau[t] / periods
-        if like.periods < periods:  # their mean belongs to the unit effects
-            for t in range(periods):
-                tau[t] -= level
-        for i in range(n):
-            add(r[i], -1.0, tau)
-            add(z[i], -rho, tau)
-            add(e[i], -loading(row_count(omega, i), rho, like), tau)
-        excess = (1 - heat) * like.periods / 2
-    elif like.time_effects:
-        pool = 1 / load
-    v, centre = _whiten(e, h, pool, coefs, like, slopes)
-    return Residuals(r, z, e, lag, h, m, pool, v, centre, spread, load, excess)
+def residuals_at(graph: Graph, likelihood: Likelihood, stream: Stream) -> Residuals:
+    regression, metric = likelihood.regression, likelihood.metric
+    _, n, periods = regression.own.shape
+    free = (
+        []
+        if regression.error
+        else [c for c, lagged in enumerate(regression.lagged[1:].tolist()) if not lagged]
+    )
+    pooled = regression.time_effects and metric.steady and not regression.error
+    residuals = Residuals(
+        e=np.empty((n, periods)),
+        alone=np.zeros((n, periods)),
+        series=np.zeros((1 + likelihood.spreads, n, periods)),
+        metric=metric,
+        precision=likelihood.precision,
+        totals=np.zeros(periods),
+        pool=1 / (likelihood.precision * float(metric.weights[:, 0].sum())) if pooled else 0.0,
+        design=np.zeros((n, len(free), periods)),
+        slope_means=np.empty(len(free)),
+        work=np.empty(periods),
+    )
+    _fill_residuals(residuals, graph, likelihood, stream)
+    if free:
+        _whiten_slopes(residuals, likelihood, np.array(free), np.zeros((4, len(free) + 1, len(free) + 1)))
+    return residuals
 
 
-@routine
-def _whiten(
-    e: Array, h: Array, pool: float, coefs: Array, like: Likelihood, slopes: Slopes
-) -> tuple[Array, Array]:
-    """``v`` and ``c``: the integrated slopes' design and mean, scaled by their posterior precision."""
-    n, periods = e.shape
-    chosen, size = np.empty(coefs.size, np.int64), 0
-    for c in range(1, coefs.size):
-        if not (like.error or like.lagged[c]):
-            chosen[size] = c
-            size += 1
-    v, mean = np.empty((n, size, periods)), np.empty(periods)
-    cross = np.zeros((size + 1, size + 1))
-    change = Slopes(np.empty((size, size)), np.empty(size))  # the prior of a change in these slopes
-    for p in range(size):
-        x, row = like.own[chosen[p]], slopes.precision[chosen[p] - 1]
-        change.shift[p] = slopes.shift[chosen[p] - 1] - dot(row, coefs[1:])
-        mean.fill(0.0)
-        for i in range(n):
-            add(mean, pool * h[i], x[i])
-        for i in range(n):
-            for t in range(periods):
-                v[i, p, t] = h[i] * (x[i, t] - mean[t])
-            cross[0, p + 1] += dot(v[i, p], e[i])
-            for q in range(p + 1):
-                cross[p + 1, q + 1] += dot(v[i, p], v[i, q]) / h[i]
-        for q in range(size):
-            change.precision[p, q] = row[chosen[q] - 1]
-    factor = np.zeros(cross.shape)
-    factor_slopes(cross, 1.0, change, factor)
-    for i in range(n):
-        for p in range(size):
-            for q in range(p):
-                add(v[i, p], -factor[p, q], v[i, q])
-            assign(v[i, p], 1 / factor[p, p], v[i, p])
-    return v, factor[size, :size].copy()
+@inplace
+def _fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, stream: Stream) -> None:
+    regression, coefs, rho = likelihood.regression, likelihood.coefs, likelihood.rho
+    e, alone, passed, lag = residuals.e, residuals.alone, residuals.series[0], residuals.series[-1]
+    for i in range(len(e)):
+        for c in range(coefs.size):
+            add(alone[i], coefs[c], regression.own[c, i])
+            if regression.lagged[c]:
+                add(lag[i], coefs[c], regression.lag[c, i])  # straight into ``passed``, but in an SDEM
+    for i in range(len(e)):
+        add(passed[i], rho, alone[i] if regression.error else regression.source[i])
+        add(alone[i], rho, regression.level)
+        if likelihood.spreads:
+            add(passed[i], 1.0, lag[i])
+            add_row_lag(passed[i], -rho, graph, i, lag)
+
+    totals, weighted_load = residuals.totals, 0.0
+    for i in range(len(e)):
+        assign(e[i], 1.0, alone[i])
+        add_row_lag(e[i], -1.0, graph, i, passed)
+        a, h = likelihood.loadings[graph.counts[i]], likelihood.precision * likelihood.metric.weights[i, 0]
+        add(totals, h * a, e[i])
+        weighted_load += h * a * a
+    if regression.error and regression.time_effects > 0 and likelihood.metric.steady:
+        effects = residuals.work
+        _draw_time_effects(effects, totals, 1 / weighted_load, regression.time_effects < totals.size, stream)
+        for i in range(len(e)):
+            add(alone[i], -1.0, effects)
+            add(passed[i], -rho, effects)
+            add(e[i], -likelihood.loadings[graph.counts[i]], effects)
 
 
 @leaf
-def shift_residual(state: Residuals, i: int, change: Array) -> None:
-    """Add ``change`` to unit ``i``'s residual, and keep ``m`` and ``c`` in step."""
-    add(state.e[i], 1.0, change)
-    add(state.m, state.h[i], change)
-    for p in range(state.c.size):
-        state.c[p] -= dot(state.v[i, p], change)
+def _draw_time_effects(
+    effects: Array, totals: Array, variance: float, sum_to_zero: bool, stream: Stream
+) -> None:
+    mean = 0.0
+    for t in range(totals.size):
+        effects[t] = variance * totals[t] + np.sqrt(variance) * normal(stream)
+        mean += effects[t] / totals.size
+    for t in range(totals.size if sum_to_zero else 0):
+        effects[t] -= mean
+
+
+@inplace
+def _whiten_slopes(residuals: Residuals, likelihood: Likelihood, free: Array, zeros: Array) -> None:
+    """Fill in ``design`` and ``slope_means``, for a change in the ``free`` slopes."""
+    columns, metric, prior = likelihood.regression.own[1:], likelihood.metric, likelihood.slope_prior
+    design, period_means, precision = residuals.design, residuals.work, likelihood.precision
+    cross, factor, prior_of_change = zeros[0], zeros[1], SlopePrior(zeros[2], zeros[3, 0])
+    for p in range(free.size):
+        fill(period_means, 0.0)
+        for i in range(len(design) if residuals.pool else 0):
+            add(period_means, residuals.pool * precision * metric.weights[i, 0], columns[free[p], i])
+        for i in range(len(design)):
+            add_weighted(design[i, p], precision, metric, i, columns[free[p], i])
+            add(design[i, p], -precision * metric.weights[i, 0], period_means)
+            cross[p + 1, 0] += dot(design[i, p], residuals.e[i])
+            for q in range(p + 1):
+                cross[p + 1, q + 1] += dot(design[i, p], columns[free[q], i])
+        prior_of_change.shift[p] = prior.shift[free[p]] - dot(prior.precision[free[p]], likelihood.coefs[1:])
+        for q in range(free.size):
+            prior_of_change.precision[p, q] = prior.precision[free[p], free[q]]
+
+    integrate_slopes(cross, 1.0, prior_of_change, factor)
+    assign(residuals.slope_means, 1.0, factor[free.size])
+    for i in range(len(design)):  # design = inv(L) @ design
+        for p in range(free.size):
+            for q in range(p):
+                add(design[i, p], -factor[p, q], design[i, q])
+            for t in range(period_means.size):
+                design[i, p, t] *= 1 / factor[p, p]
+
+
+@leaf
+def shift_residual(residuals: Residuals, i: int, change: Array) -> None:
+    """Add ``change`` to unit ``i``'s residual, and keep the sums over units in step."""
+    add(residuals.e[i], 1.0, change)
+    add(residuals.totals, residuals.precision * residuals.metric.weights[i, 0], change)
+    for p in range(residuals.slope_means.size):
+        residuals.slope_means[p] -= dot(residuals.design[i, p], change)

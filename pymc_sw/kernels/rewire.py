@@ -1,159 +1,184 @@
-"""Moves that may touch several rows, with every Gaussian slope and all fixed effects integrated out."""
+"""Moves that may touch several rows, with every Gaussian slope integrated out."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import (
-    Likelihood,
-    LinkPrior,
-    Slopes,
-    add,
-    add_row_lag,
-    assign,
-    dot,
-    is_identified,
-    leaf,
-    loading,
-    normals,
-    pooled_odds,
-    routine,
-    row_count,
-    stable_counts,
+from pymc_sw.kernels.determinant import replace_row, rows_ratio
+from pymc_sw.kernels.graph import Graph, LinkPrior, has_link
+from pymc_sw.kernels.likelihood import Likelihood, Metric, add_spatial_term, fill_unfiltered, inner
+from pymc_sw.kernels.proposals import (
+    MOST_ROWS,
+    add_once,
+    apply_move,
+    apply_with_prior,
+    link_buffer,
+    list_rows,
+    propose,
 )
-from pymc_sw.kernels.determinant import fill_filter_row, replace_row, rows_ratio
-from pymc_sw.kernels.proposals import MOST_ROWS, link_buffer, propose, toggle
-from pymc_sw.kernels.regression import draw_from_cross, factor_slopes
+from pymc_sw.kernels.slopes import draw_from_factor, integrate_slopes
+from pymc_sw.kernels.stream import Stream, accepted
+from pymc_sw.kernels.vectors import add, assign, dot
 
 
-@leaf
-def _refresh(
-    omega: Array, rho: float, like: Likelihood, units: Array, changed: int, u: Array, e: Array
-) -> None:
-    """Recompute the residual columns of ``units``, of which the first ``changed`` have a new row."""
-    for c in range(len(u)):
-        for i in units[:changed]:
-            assign(u[c, i], 1.0, like.own[c, i])
-            if like.lagged[c]:
-                add_row_lag(u[c, i], -1.0, omega, i, like.lag[c], like.standardize)
-        for i in units:
-            assign(e[c, i], 1.0, u[c, i])
-            if like.error or c == 0:
-                add_row_lag(e[c, i], -rho, omega, i, u[c] if like.error else like.source, like.standardize)
+class Columns(NamedTuple):
+    """The columns of ``u`` and of the residual, as (column, unit, time), and each unit's loading."""
+
+    unfiltered: Array
+    residual: Array
+    loadings: Array
 
 
-@leaf
-def _tally(
-    sign: float,
-    omega: Array,
-    rho: float,
-    like: Likelihood,
-    units: Array,
-    e: Array,
-    square: Array,
-    sums: Array,
-) -> float:
-    """Add or remove the units' share of the cross-products. Returns the change in the time effects' load."""
-    load = 0.0
-    for i in units:
-        w, a = sign * like.weights[i], loading(row_count(omega, i), rho, like)
-        load += w * a * a
-        for c in range(len(e)):
-            add(sums[c], w * a, e[c, i])
-            for d in range(c + 1):
-                square[c, d] += w * dot(e[c, i], e[d, i])
-    return load
+class Totals(NamedTuple):
+    """Sums over units, from which the target follows."""
+
+    square: Array  # (column, column)
+    #: (column, time): ``(weights * a) @ residual``; without periods unless time effects are integrated out.
+    by_period: Array
+    #: ``sum(a ** 2)`` and ``sum(weights * a ** 2)``.
+    loads: Array
 
 
-@leaf
-def _cross(square: Array, sums: Array, load: float, time_effects: bool, cross: Array) -> None:
-    for c in range(len(square)):
-        for d in range(c + 1):
-            cross[c, d] = cross[d, c] = square[c, d] - (dot(sums[c], sums[d]) / load if time_effects else 0.0)
+class _Room(NamedTuple):
+    columns: Columns
+    current: Totals
+    trial: Totals
+    #: For a move, the units that it touches, the slopes' factor, and a ratio of determinants.
+    links: Array
+    units: Array
+    slopes: Array
+    ratio: Array
 
 
-@routine
 def rewire(
-    omega: Array,
-    rho: float,
-    coefs: Array,
-    scale: float,
-    heat: float,
-    inverse: Array,
-    like: Likelihood,
-    slopes: Slopes,
+    graph: Graph,
     prior: LinkPrior,
+    likelihood: Likelihood,
+    inverse: Array,
     affinity: Array,
     attempts: int,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> tuple[int, float]:
-    """Try ``attempts`` moves, then redraw ``coefs``. Returns the moves made and the change in ``log|A|``.
+    """Try some moves, and then redraw the slopes. Returns the moves made and the change in ``log|A|``.
 
-    ``omega``, ``coefs`` and ``inverse`` are updated in place.
+    The graph, the transposed ``inverse`` and ``likelihood.coefs`` are updated in place.
     """
-    size, n, periods = like.own.shape
-    count, edges, spread = stable_counts(rho, like, prior), 0, False
-    units, links, rows = np.empty(n, np.int64), link_buffer(n), np.empty((MOST_ROWS, n))
-    for i in range(n):
-        units[i] = i
-        edges += row_count(omega, i)
-    edges //= 2
-    for c in range(size):
-        spread |= like.error and like.lagged[c]
-    u, e = np.empty(like.own.shape), np.empty(like.own.shape)
-    square, sums = np.zeros((size, size)), np.zeros((size, periods))
-    cross, factor = np.empty((size, size)), np.empty((size, size))
-    exponent = heat * like.periods / 2 if like.time_effects else 0.0
-    _refresh(omega, rho, like, units, n, u, e)
-    load = _tally(1.0, omega, rho, like, units, e, square, sums)
-    _cross(square, sums, load, like.time_effects, cross)
-    current = factor_slopes(cross, heat * scale, slopes, factor) - exponent * np.log(load)
+    size, n, periods = likelihood.regression.own.shape
+    pooled = periods if likelihood.regression.time_effects and likelihood.metric.steady else 0
+    current, trial = (Totals(np.zeros((size, size)), np.zeros((size, pooled)), np.zeros(2)) for _ in range(2))
+    room = _Room(
+        Columns(np.empty((size, n, periods)), np.empty((size, n, periods)), np.empty(n)),
+        current,
+        trial,
+        links=link_buffer(graph),
+        units=np.arange(n),
+        slopes=np.empty((2, size, size)),
+        ratio=np.empty((MOST_ROWS, MOST_ROWS)),
+    )
+    return _rewire(graph, prior, likelihood, inverse, affinity, attempts, room, stream)
 
-    moves, log_ratio, listed = 0, 0.0, np.zeros(n, np.bool_)
+
+@inplace
+def _rewire(
+    graph: Graph,
+    prior: LinkPrior,
+    likelihood: Likelihood,
+    inverse: Array,
+    affinity: Array,
+    attempts: int,
+    room: _Room,
+    stream: Stream,
+) -> tuple[int, float]:
+    columns, current, trial, units = room.columns, room.current, room.trial, room.units
+    metric, rho, moves, log_det_change = likelihood.metric, likelihood.rho, 0, 0.0
+    _recompute(columns, graph, likelihood, units, len(units))
+    _tally(current, 1.0, columns, metric, units)
+    fit = _fit(current, likelihood, room.slopes)
     for _ in range(attempts):
-        toggles, gain = propose(omega, prior.symmetric, count, affinity, links, rng)
-        changed, new_edges = 0, edges
-        listed.fill(False)
-        for p in range(toggles):
-            i, j = links[p, 0], links[p, 1]
-            sign = 1 - 2 * omega[i, j]
-            gain += sign * prior.log_odds[i, j] + pooled_odds(new_edges, sign, n, prior.pooled)
-            new_edges += sign
-            for unit in links[p, : 1 + prior.symmetric]:
-                if not listed[unit]:
-                    listed[unit], units[changed] = True, unit
-                    changed += 1
-                    gain -= count[row_count(omega, unit)]
-        move, touched = links[:toggles], changed
-        toggle(omega, move, prior.symmetric)
-        for p in range(changed):
-            gain += count[row_count(omega, units[p])]
-            fill_filter_row(rows[p], omega, units[p], rho, like.standardize)
-            for unit in range(n * spread):
-                if omega[unit, units[p]] and not listed[unit]:
-                    listed[unit], units[touched] = True, unit
-                    touched += 1
-        possible = toggles > 0 and gain > -np.inf
-        possible = possible and (not prior.identified or is_identified(omega, like.standardize))
-        toggle(omega, move, prior.symmetric)
-        if not possible:
+        length, hastings = propose(graph, prior, affinity, room.links, stream)
+        move = room.links[:length]
+        rows = units[: list_rows(units, graph, move, prior.symmetric)]
+        prior_gain = apply_with_prior(graph, move, rows, prior)
+        if not length or prior_gain == -np.inf:
+            apply_move(graph, move, prior.symmetric)
             continue
-
-        new_square, new_sums = square.copy(), sums.copy()
-        new_load = load + _tally(-1.0, omega, rho, like, units[:touched], e, new_square, new_sums)
-        toggle(omega, move, prior.symmetric)
-        _refresh(omega, rho, like, units[:touched], changed, u, e)
-        new_load += _tally(1.0, omega, rho, like, units[:touched], e, new_square, new_sums)
-        _cross(new_square, new_sums, new_load, like.time_effects, cross)
-        proposed = factor_slopes(cross, heat * scale, slopes, factor) - exponent * np.log(new_load)
-        change = np.log(rows_ratio(inverse, units[:changed], rows)) if like.power > 0 else 0.0
-        if gain + proposed - current + heat * like.power * change + rng.standard_exponential() > 0:
-            square, sums, load, current, edges = new_square, new_sums, new_load, proposed, new_edges
-            moves, log_ratio = moves + 1, log_ratio + change
-            for p in range(changed * (like.power > 0)):
-                replace_row(inverse, units[p], rows[p], 0, n)
+        touched = units[: _list_followers(units, len(rows), graph) if likelihood.spreads else len(rows)]
+        _copy(trial, current)
+        _tally(trial, -1.0, columns, metric, touched)
+        _recompute(columns, graph, likelihood, touched, len(rows))
+        _tally(trial, 1.0, columns, metric, touched)
+        new_fit = _fit(trial, likelihood, room.slopes)
+        log_ratio = np.log(rows_ratio(inverse, graph, rows, rho, room.ratio)) if inverse.size else 0.0
+        if accepted(hastings + prior_gain + new_fit - fit + likelihood.jacobian_power * log_ratio, stream):
+            _copy(current, trial)
+            fit, moves, log_det_change = new_fit, moves + 1, log_det_change + log_ratio
+            for place in range(len(rows) if inverse.size else 0):
+                replace_row(inverse, graph, rows[place], rho, 0, len(inverse))
         else:
-            toggle(omega, move, prior.symmetric)
-            _refresh(omega, rho, like, units[:touched], changed, u, e)
-    _cross(square, sums, load, like.time_effects, cross)
-    draw_from_cross(cross, heat * scale, slopes, coefs, normals(size - 1, rng))
-    return moves, log_ratio
+            apply_move(graph, move, prior.symmetric)
+            _recompute(columns, graph, likelihood, touched, len(rows))
+    if _fit(current, likelihood, room.slopes) > -np.inf:
+        draw_from_factor(room.slopes[1], likelihood.coefs, stream)
+    return moves, log_det_change
+
+
+@leaf
+def _copy(target: Totals, source: Totals) -> None:
+    assign(target.loads, 1.0, source.loads)
+    for c in range(len(target.square)):
+        assign(target.square[c], 1.0, source.square[c])
+        assign(target.by_period[c], 1.0, source.by_period[c])
+
+
+@leaf
+def _list_followers(units: Array, changed: int, graph: Graph) -> int:
+    """Add the units that link to any of the first ``changed``, and return how many are listed."""
+    listed = changed
+    for u in range(len(graph.counts)):
+        for place in range(changed):
+            if has_link(graph, u, units[place]):
+                listed = add_once(units, listed, u)
+    return listed
+
+
+@leaf
+def _recompute(columns: Columns, graph: Graph, likelihood: Likelihood, units: Array, changed: int) -> None:
+    """The columns of ``units``, of which the first ``changed`` have a new row."""
+    for place in range(changed):
+        fill_unfiltered(columns.unfiltered, graph, likelihood.regression, units[place])
+    for i in units:
+        columns.loadings[i] = likelihood.loadings[graph.counts[i]]
+        for c in range(len(columns.residual)):
+            assign(columns.residual[c, i], 1.0, columns.unfiltered[c, i])
+        add_spatial_term(
+            columns.residual, -likelihood.rho, columns.unfiltered, graph, likelihood.regression, i
+        )
+
+
+@leaf
+def _tally(totals: Totals, sign: float, columns: Columns, metric: Metric, units: Array) -> None:
+    """Add or remove the units' share."""
+    e = columns.residual
+    for i in units:
+        weight, a = metric.weights[i, 0], columns.loadings[i]
+        totals.loads[0] += sign * a * a
+        totals.loads[1] += sign * weight * a * a
+        for c in range(len(e)):
+            add(totals.by_period[c], sign * weight * a, e[c, i])
+            for d in range(c + 1):
+                totals.square[c, d] += sign * inner(metric, i, e[c, i], e[d, i])
+
+
+@leaf
+def _fit(totals: Totals, likelihood: Likelihood, work: Array) -> float:
+    """The log target without ``|A|`` and the links' prior. Leaves the slopes' factor in ``work[1]``."""
+    cross, load, weighted_load = work[0], totals.loads[0], totals.loads[1]
+    for c in range(len(cross)):
+        for d in range(c + 1):
+            cross[c, d] = totals.square[c, d] - dot(totals.by_period[c], totals.by_period[d]) / weighted_load
+    value = integrate_slopes(cross, likelihood.precision, likelihood.slope_prior, work[1])
+    if totals.by_period.size:
+        value -= likelihood.regression.time_effects / 2 * np.log(weighted_load)
+    return value + likelihood.load_power * np.log(load)

@@ -1,202 +1,204 @@
 """Flips and swaps within one row of a directed graph, each proposal in O(1).
 
-With ``x`` the row, ``k`` its count and ``s`` the weight of a link, its log conditional is
+With ``x`` the row's links, ``k`` their number and ``s`` the weight of each, its log conditional is
 
-    level[k] + x @ log_odds + s * (x @ linear) - s^2 * (x' Q x) / 2 + power * log(b[i] - rho * s * (x @ b)),
-
-where ``b`` is column ``i`` of ``inv(A)``. Three running sums and the vector ``Q @ x`` carry all of it.
+    count_weights[k] + x @ log_odds + s * (x @ linear) - s^2 * (x' Q x) / 2
+        + power * log(1 - rho * s * (x @ returns)).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import LinkPrior, is_identified, leaf
-
-_NEGLIGIBLE = 12.0  # a swap never proposes a link this far below the best, in log weight
+from pymc_sw.kernels.graph import Graph, flip_sign, is_identified, toggle
+from pymc_sw.kernels.quadratic import Quadratic, add_column
+from pymc_sw.kernels.stream import (
+    Stream,
+    accepted,
+    below,
+    draw_roughly,
+    exp_bound,
+    exponential,
+    flips,
+    roughness,
+)
 
 
 class Row(NamedTuple):
-    """``Q = mix[0] * gram + mix[1] * lag_gram - low.T @ low``."""
+    """One unit's conditional, apart from its quadratic."""
 
-    level: Array
+    unit: int
     shares: Array
-    linear: Array
-    diagonal: Array
-    product: Array  # Q @ x
-    b: Array
-    mix: Array
-    gram: Array
-    lag_gram: Array
-    low: Array
-    scratch: Array
-    z_transposed: Array
-    lag_transposed: Array
-    products: Array  # its rows are linear, product, those of low, and two spare
+    count_weights: Array
+    log_odds: Array
+    returns: Array
+    rho: float
+    power: float
+    identified: bool
+
+
+class Sums(NamedTuple):
+    """``k``, ``x @ linear``, ``x' Q x`` and ``x @ returns``."""
+
+    links: int
+    linear: float
+    square: float
+    returns: float
 
 
 @leaf
-def toggle_link(omega: Array, i: int, j: int, row: Row) -> None:
-    sign = 1.0 - 2 * omega[i, j]
-    omega[i, j] = 1 - omega[i, j]
-    product, gram, lag_gram, low = row.product, row.gram, row.lag_gram, row.low
-    factor = sign * row.mix[0]
-    for u in range(product.size):
-        product[u] += factor * gram[j, u]
-    if lag_gram.size:
-        factor = sign * row.mix[1]
-        for u in range(product.size):
-            product[u] += factor * lag_gram[j, u]
-    for p in range(len(low)):
-        factor = sign * low[p, j]
-        for u in range(product.size):
-            product[u] -= factor * low[p, u]
+def sums_of(row: Row, graph: Graph, quadratic: Quadratic) -> Sums:
+    links, linear, square, returns = graph.counts[row.unit], 0.0, 0.0, 0.0
+    for place in range(links):
+        slot = graph.chosen[row.unit, place]
+        linear += quadratic.linear[slot]
+        square += quadratic.product[slot]
+        returns += row.returns[slot]
+    return Sums(links, linear, square, returns)
 
 
 @leaf
-def row_sums(omega: Array, i: int, row: Row) -> tuple[int, float, float, float]:
-    """``k``, ``x @ linear``, ``x' Q x`` and ``x @ b``."""
-    k, first, second, mass = 0, 0.0, 0.0, 0.0
-    linear, product, b = row.linear, row.product, row.b
-    for j in range(len(omega)):
-        x = omega[i, j]
-        k += x
-        first += x * linear[j]
-        second += x * product[j]
-        mass += x * b[j]
-    return k, first, second, mass
+def fit(row: Row, sums: Sums) -> float:
+    """The count's weight and the Gaussian part."""
+    s = row.shares[sums.links]
+    return row.count_weights[sums.links] + s * (sums.linear - 0.5 * s * sums.square)
 
 
 @leaf
-def count_movable(omega: Array, i: int, prior: LinkPrior) -> int:
+def det(row: Row, links: int, returns: float) -> float:
+    """``|A|``, up to a factor that does not depend on the row."""
+    return 1 - row.rho * row.shares[links] * returns
+
+
+@leaf
+def toggle_link(graph: Graph, quadratic: Quadratic, i: int, slot: int) -> None:
+    add_column(quadratic, float(flip_sign(graph, i, slot)), slot)
+    toggle(graph, i, slot)
+
+
+@leaf
+def _after_flip(row: Row, quadratic: Quadratic, sums: Sums, slot: int, sign: int) -> Sums:
+    return Sums(
+        links=sums.links + sign,
+        linear=sums.linear + sign * quadratic.linear[slot],
+        square=sums.square + 2 * sign * quadratic.product[slot] + quadratic.diagonal[slot],
+        returns=sums.returns + sign * row.returns[slot],
+    )
+
+
+@leaf
+def flip_links(row: Row, graph: Graph, quadratic: Quadratic, odds: Array, stream: Stream) -> int:
+    """Draw each free link from its full conditional. Returns how many changed."""
+    i, sums, clock = row.unit, sums_of(row, graph, quadratic), exponential(stream)
+    changes, outdated = 0, True
+    for slot in range(odds.size):
+        if outdated:
+            _bound_odds(odds, row, graph, quadratic, sums)
+            outdated = False
+        if clock >= odds[slot]:
+            clock -= odds[slot]
+            continue
+        sign = flip_sign(graph, i, slot)
+        new = _after_flip(row, quadratic, sums, slot, sign)
+        ratio = det(row, new.links, new.returns) / det(row, sums.links, sums.returns)
+        gain = sign * row.log_odds[slot] + fit(row, new) - fit(row, sums) + row.power * np.log(ratio)
+        if flips(gain, clock):
+            toggle(graph, i, slot)
+            if row.identified and not is_identified(graph):
+                toggle(graph, i, slot)
+            else:
+                add_column(quadratic, float(sign), slot)
+                sums, changes, outdated = new, changes + 1, True
+        clock = exponential(stream)
+    return changes
+
+
+@leaf
+def _bound_odds(odds: Array, row: Row, graph: Graph, quadratic: Quadratic, sums: Sums) -> None:
+    """For each slot, at least the odds of a flip, since the log of a ratio is at most the ratio less 1."""
+    before, reciprocal = fit(row, sums) + row.power, row.power / det(row, sums.links, sums.returns)
+    # As a row with one more link, but for what that link brings: the same for every slot.
+    more = Sums(sums.links + 1, sums.linear, sums.square, sums.returns)
+    s, common = (
+        row.shares[more.links],
+        fit(row, more) + reciprocal * det(row, more.links, more.returns) - before,
+    )
+    linear, product, diagonal = quadratic.linear, quadratic.product, quadratic.diagonal
+    for slot in range(odds.size):
+        gaussian = s * (linear[slot] - s * (product[slot] + 0.5 * diagonal[slot]))
+        odds[slot] = exp_bound(
+            common + row.log_odds[slot] + gaussian - reciprocal * row.rho * s * row.returns[slot]
+        )
+    for place in range(sums.links):
+        slot = graph.chosen[row.unit, place]
+        fewer = _after_flip(row, quadratic, sums, slot, -1)
+        after = fit(row, fewer) + reciprocal * det(row, fewer.links, fewer.returns)
+        odds[slot] = exp_bound(after - before - row.log_odds[slot])
+
+
+@leaf
+def count_movable(row: Row, graph: Graph) -> int:
     """The neighbours that the prior does not fix."""
     movable = 0
-    for j in range(len(omega)):
-        movable += omega[i, j] * (prior.log_odds[i, j] < np.inf)
+    for place in range(graph.counts[row.unit]):
+        movable += row.log_odds[graph.chosen[row.unit, place]] < np.inf
     return movable
 
 
 @leaf
-def pick_movable(omega: Array, i: int, movable: int, prior: LinkPrior, rng: np.random.Generator) -> int:
-    j, skip = -1, int(rng.random() * movable)
-    while skip >= 0:
-        j += 1
-        skip -= omega[i, j] * (prior.log_odds[i, j] < np.inf)
-    return j
+def pick_movable(row: Row, graph: Graph, stream: Stream) -> int:
+    """The slot of one of them, at random."""
+    chosen, place, remaining = graph.chosen[row.unit], -1, below(count_movable(row, graph), stream)
+    while remaining >= 0:
+        place += 1
+        remaining -= row.log_odds[chosen[place]] < np.inf
+    return chosen[place]
+
+
+@leaf
+def det_slope(row: Row, links: int, returns: float) -> float:
+    """Adding slots to reach ``links`` multiplies ``det`` by 1 plus this times their ``returns``."""
+    return -row.rho * row.shares[links] / det(row, links, returns)
 
 
 @leaf
 def single_gains(
-    out: Array,
-    omega: Array,
-    i: int,
-    row: Row,
-    s: float,
-    mass: float,
-    rho: float,
-    power: float,
-    prior: LinkPrior,
-) -> float:
-    """What adding each unit at the weight ``s`` gains, with ``log|A|`` linearised. Returns that slope."""
-    _, _, linear, diagonal, product, b = row[:6]
-    log_odds = prior.log_odds
-    slope = -rho * s / (b[i] - rho * s * mass)  # |A| is proportional to 1 + slope * b[new]
-    for j in range(len(omega)):
-        value = log_odds[i, j] + s * (linear[j] - s * (product[j] + 0.5 * diagonal[j]))
-        out[j] = -np.inf if omega[i, j] else value + power * slope * b[j]
-    return slope
+    gains: Array, row: Row, linked: Array, quadratic: Quadratic, links: int, slope: float
+) -> None:
+    """What each slot adds to a row that is to have ``links``, with ``log|A|`` linearised."""
+    linear, product, diagonal, s = quadratic.linear, quadratic.product, quadratic.diagonal, row.shares[links]
+    for slot in range(gains.size):
+        gaussian = s * (linear[slot] - s * (product[slot] + 0.5 * diagonal[slot]))
+        gain = row.log_odds[slot] + gaussian + row.power * slope * row.returns[slot]
+        gains[slot] = -np.inf if linked[slot] else gain
 
 
 @leaf
-def flip_links(
-    omega: Array,
-    i: int,
-    row: Row,
-    rho: float,
-    power: float,
-    standardize: bool,
-    prior: LinkPrior,
-    rng: np.random.Generator,
-) -> int:
-    """Draw each free link of row ``i`` from its full conditional. Returns how many changed."""
-    level, shares, linear, diagonal, product, b = row[:6]
-    log_odds = prior.log_odds
-    k, first, second, mass = row_sums(omega, i, row)
-    fit = level[k] + shares[k] * (first - 0.5 * shares[k] * second)
-    reciprocal = 1 / (b[i] - rho * shares[k] * mass)
-    changes = 0
-    for j in range(len(omega)):
-        if abs(log_odds[i, j]) == np.inf:
-            continue
-        sign = 1 - 2 * omega[i, j]
-        s = shares[k + sign]
-        new_first = first + sign * linear[j]
-        new_second = second + 2 * sign * product[j] + diagonal[j]
-        new_fit = level[k + sign] + s * (new_first - 0.5 * s * new_second)
-        ratio = (b[i] - rho * s * (mass + sign * b[j])) * reciprocal
-        gain = new_fit - fit + sign * log_odds[i, j]
-        # Flip with probability logistic(gain). Since log(x) <= x - 1, most proposals need no logarithm.
-        threshold = rng.standard_exponential()
-        if not threshold + gain + power * (ratio - 1) > 0:
-            continue
-        if not threshold > np.log1p(np.exp(-gain - power * np.log(ratio))):
-            continue
-        toggle_link(omega, i, j, row)
-        if prior.identified and not is_identified(omega, standardize):
-            toggle_link(omega, i, j, row)
-            continue
-        k, first, second, mass, fit = k + sign, new_first, new_second, mass + sign * b[j], new_fit
-        reciprocal /= ratio
-        changes += 1
-    return changes
+def linearization_error(change: float) -> float:
+    """What ``single_gains`` leaves out of ``log|A|`` when ``det`` grows by the share ``change``."""
+    return np.log(1 + change) - change
 
 
 @leaf
-def swap_links(
-    omega: Array,
-    i: int,
-    row: Row,
-    rho: float,
-    power: float,
-    standardize: bool,
-    prior: LinkPrior,
-    attempts: int,
-    rng: np.random.Generator,
-) -> int:
-    """Drop a neighbour at random and draw its replacement from among all units. Returns how many changed.
+def swap_link(row: Row, graph: Graph, quadratic: Quadratic, work: Array, stream: Stream) -> bool:
+    """Drop a neighbour at random, and draw its replacement from all candidates. Returns whether it is new.
 
-    The proposal is the exact conditional but for a linearised ``log|A|``, which a Metropolis test corrects.
+    The proposal is the exact conditional but for a linearised ``log|A|`` and a rough exponential, which a
+    Metropolis test corrects.
     """
-    b, weight, n, movable = row.b, row.scratch, len(omega), count_movable(omega, i, prior)
-    k, _, _, mass = row_sums(omega, i, row)
-    s, changes = row.shares[k], 0
-    for _ in range(min(attempts, movable)):
-        old = pick_movable(omega, i, movable, prior, rng)
-        toggle_link(omega, i, old, row)
-        mass -= b[old]
-        slope = single_gains(weight, omega, i, row, s, mass, rho, power, prior)
-        best = -np.inf
-        for j in range(n):
-            best = max(best, weight[j])
-        new = old
-        if weight[old] > best - _NEGLIGIBLE:
-            total = 0.0
-            for j in range(n):
-                if weight[j] > best - _NEGLIGIBLE:
-                    total += np.exp(weight[j] - best)
-                weight[j] = total
-            new, target = 0, rng.random() * total
-            while weight[new] <= target:
-                new += 1
-        if new != old:
-            error = np.log((1 + slope * b[new]) / (1 + slope * b[old])) - slope * (b[new] - b[old])
-            omega[i, new] = 1
-            allowed = not prior.identified or is_identified(omega, standardize)
-            omega[i, new] = 0
-            if not (allowed and power * error + rng.standard_exponential() > 0):
-                new = old
-        toggle_link(omega, i, new, row)
-        mass += b[new]
-        changes += new != old
-    return changes
+    i, links, old = row.unit, graph.counts[row.unit], pick_movable(row, graph, stream)
+    toggle_link(graph, quadratic, i, old)
+    gains, weights, slope = work[0], work[1], det_slope(row, links, sums_of(row, graph, quadratic).returns)
+    single_gains(gains, row, graph.linked[i], quadratic, links, slope)
+    new = draw_roughly(gains, weights, stream)
+    if new != old:
+        error = linearization_error(slope * row.returns[new]) - linearization_error(slope * row.returns[old])
+        gain = roughness(gains, weights, old, new) + row.power * error
+        toggle(graph, i, new)
+        kept = accepted(gain, stream) and (not row.identified or is_identified(graph))
+        toggle(graph, i, new)
+        new = new if kept else old
+    toggle_link(graph, quadratic, i, new)
+    return new != old

@@ -1,7 +1,7 @@
-"""A move that changes up to two of a row's neighbours at once, in O(n^2).
+"""A move that changes up to two of a row's neighbours at once, at the square of the cost of a swap.
 
 A row that fits well often fits as well with two other neighbours, and badly with one of each. The move drops
-``d <= 2`` neighbours at random, and draws what to add from all sets of up to two units. Each set is weighed
+``d <= 2`` neighbours at random, and draws what to add from all sets of up to two slots. Each set is weighed
 by the row's conditional, times the chance that the move would drop just that set again.
 """
 
@@ -9,148 +9,155 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import LinkPrior, add, assign, is_identified, leaf, routine
-from pymc_sw.kernels.row_moves import Row, count_movable, pick_movable, row_sums, single_gains, toggle_link
+from pymc_sw.kernels.graph import Graph, is_identified, toggle
+from pymc_sw.kernels.quadratic import Quadratic, compute_column
+from pymc_sw.kernels.row_moves import (
+    Row,
+    Sums,
+    count_movable,
+    det,
+    det_slope,
+    fit,
+    linearization_error,
+    pick_movable,
+    single_gains,
+    sums_of,
+    toggle_link,
+)
+from pymc_sw.kernels.stream import Stream, accepted, draw_roughly, roughness, uniform
+from pymc_sw.kernels.vectors import fill, largest
 
 #: The chances that d is 0, 1 and 2.
 _CHANCES = (0.1, 0.2, 0.7)
-_NEGLIGIBLE = 8.0  # a set this far below the best, in log weight, is neither left nor proposed
+#: A set this far below the best, in log weight, is neither left nor proposed.
+_NEGLIGIBLE = 8.0
+#: A set is two slots, the higher first, with this for none.
+_NONE = -1
 
 
 class Pairs(NamedTuple):
-    """Room to work in. A set is two units, the lower first, with n for none."""
+    """Room to work in."""
 
-    square: Array  # the row's Q
-    gains: Array  # (3, unit): of a unit added alone, added with another, and the best pair that it ends
+    #: The log weight of each slot as a set of its own.
+    alone: Array
+    #: Each slot's share of the log weight of a pair, before their interaction.
+    paired: Array
+    #: The log weight of each slot's best pair with another.
+    best_pair: Array
+    #: The sets that are not negligible, their log weights, and the rough exponentials of those.
     sets: Array
-    totals: Array  # the cumulative weight of ``sets``
+    log_weights: Array
+    weights: Array
 
 
-@routine
-def empty_pairs(n: int) -> Pairs:
-    size = 1 + n * (n + 1) // 2
-    return Pairs(np.empty((n, n)), np.empty((3, n)), np.empty((size, 2), np.int64), np.empty(size))
-
-
-@leaf
-def fill_square(square: Array, row: Row) -> None:
-    """Write out the row's ``Q`` below the diagonal."""
-    for j in range(len(square)):
-        lower = square[j, :j]
-        assign(lower, row.mix[0], row.gram[j])
-        if row.lag_gram.size:
-            add(lower, row.mix[1], row.lag_gram[j])
-        for p in range(len(row.low)):
-            add(lower, -row.low[p, j], row.low[p])
+def empty_pairs(width: int) -> Pairs:
+    size = 1 + width * (width + 1) // 2
+    sets = np.empty((size, 2), np.int64)
+    return Pairs(np.empty(width), np.empty(width), np.empty(width), sets, np.empty(size), np.empty(size))
 
 
 @leaf
-def redraw_pair(
-    omega: Array,
-    i: int,
-    row: Row,
-    pairs: Pairs,
-    rho: float,
-    power: float,
-    standardize: bool,
-    prior: LinkPrior,
-    rng: np.random.Generator,
-) -> int:
-    """Returns whether row ``i`` changed. As in a swap, a Metropolis test corrects a linearised ``log|A|``."""
-    n, movable, u = len(omega), count_movable(omega, i, prior), rng.random()
-    dropped, old = (u > _CHANCES[0]) + (u > 1 - _CHANCES[2]), (n, n)
-    if dropped > movable:
-        return 0
+def redraw_pair(row: Row, graph: Graph, quadratic: Quadratic, pairs: Pairs, stream: Stream) -> bool:
+    """Returns whether the row changed. As in a swap, a Metropolis test corrects the proposal."""
+    draw, old = uniform(stream), (_NONE, _NONE)
+    dropped = int(draw > _CHANCES[0]) + int(draw > 1 - _CHANCES[2])
+    movable = count_movable(row, graph) - dropped
+    if movable < 0:
+        return False
     for _ in range(dropped):
-        j = pick_movable(omega, i, movable, prior, rng)
-        toggle_link(omega, i, j, row)
-        old, movable = (min(old[0], j), max(old[0], j)), movable - 1
-    count, new = _list_sets(omega, i, row, pairs, old, movable, rho, power, prior), old
-    if count:
-        chosen, target = 0, rng.random() * pairs.totals[count - 1]
-        while pairs.totals[chosen] <= target:
-            chosen += 1
+        slot = pick_movable(row, graph, stream)
+        toggle_link(graph, quadratic, row.unit, slot)
+        old = max(old[0], slot), min(old[0], slot)
+
+    rest, new = sums_of(row, graph, quadratic), old
+    for added in range(1, 3):
+        gains, links = pairs.alone if added == 1 else pairs.paired, rest.links + added
+        base = _base_weight(row, rest, added, movable)
+        if base > -np.inf:
+            single_gains(
+                gains, row, graph.linked[row.unit], quadratic, links, det_slope(row, links, rest.returns)
+            )
+        for slot in range(gains.size):
+            gains[slot] = gains[slot] + base / added if base > -np.inf else -np.inf
+    interaction = row.shares[min(rest.links + 2, row.log_odds.size)] ** 2
+    listed, current = _list_sets(pairs, quadratic, interaction, _base_weight(row, rest, 0, movable), old)
+    if current >= 0:
+        log_weights, weights = pairs.log_weights[:listed], pairs.weights[:listed]
+        chosen = draw_roughly(log_weights, weights, stream)
         new = pairs.sets[chosen, 0], pairs.sets[chosen, 1]
-    if new != old:
-        error = _linearization(omega, i, row, new, rho) - _linearization(omega, i, row, old, rho)
-        _mark(omega, i, new, 1)
-        allowed = not prior.identified or is_identified(omega, standardize)
-        _mark(omega, i, new, 0)
-        if not (allowed and power * error + rng.standard_exponential() > 0):
+        error = _left_out(row, rest, new) - _left_out(row, rest, old)
+        gain = roughness(log_weights, weights, current, chosen) + row.power * error
+        if not (accepted(gain, stream) and (not row.identified or _identifies(graph, row.unit, new))):
             new = old
-    for j in new:
-        if j < n:
-            toggle_link(omega, i, j, row)
+    for slot in new:
+        if slot != _NONE:
+            toggle_link(graph, quadratic, row.unit, slot)
     return new != old
 
 
 @leaf
+def _base_weight(row: Row, rest: Sums, added: int, movable: int) -> float:
+    """The part of a set's log weight that depends only on its size."""
+    links = rest.links + added
+    if links > row.log_odds.size or row.count_weights[links] == -np.inf:
+        return -np.inf
+    ways = (1.0, movable + 1.0, (movable + 2) * (movable + 1) / 2)[added]
+    jacobian = row.power * np.log(det(row, links, rest.returns))
+    return (
+        fit(row, Sums(links, rest.linear, rest.square, rest.returns))
+        + jacobian
+        + np.log(_CHANCES[added] / ways)
+    )
+
+
+@leaf
 def _list_sets(
-    omega: Array,
-    i: int,
-    row: Row,
-    pairs: Pairs,
-    old: tuple[int, int],
-    movable: int,
-    rho: float,
-    power: float,
-    prior: LinkPrior,
-) -> int:
-    """List the sets that are not negligible, and return their number; 0 if ``old`` is not among them."""
-    square, gains, sets, totals = pairs
-    n, alone, paired, best_pair = len(omega), gains[0], gains[1], gains[2]
-    k, first, second, mass = row_sums(omega, i, row)
-    none, base, s, ways = -np.inf, -np.inf, 0.0, 1.0
-    for d in range(3):
-        base = row.level[k + d] if k + d < n else -np.inf
-        if base > -np.inf:
-            s = row.shares[k + d]
-            base += s * (first - 0.5 * s * second) + power * np.log(row.b[i] - rho * s * mass)
-            base += np.log(_CHANCES[d] / ways)
-        if d == 0:
-            none = base
-        else:
-            single_gains(gains[d - 1], omega, i, row, s, mass, rho, power, prior)
-            for j in range(n):
-                gains[d - 1, j] = gains[d - 1, j] + base / d if base > -np.inf else -np.inf
-        ways *= (movable + d + 1) / (d + 1)
-    best = none
-    for j in range(n):
-        top = -np.inf
-        if paired[j] > -np.inf:
-            for u in range(j):
-                top = max(top, paired[u] - s * s * square[j, u])
-        best_pair[j] = paired[j] + top
-        best = max(best, alone[j], best_pair[j])
+    pairs: Pairs, quadratic: Quadratic, interaction: float, empty: float, old: tuple[int, int]
+) -> tuple[int, int]:
+    """List the sets that are not negligible. Returns their number, and the place of ``old`` or -1."""
+    alone, paired, best_pair, q = pairs.alone, pairs.paired, pairs.best_pair, quadratic.columns
+    fill(best_pair, -np.inf)
+    for partner in range(paired.size):
+        weight, own = paired[partner], best_pair[partner]
+        if weight > -np.inf:
+            compute_column(quadratic, partner)
+            for slot in range(paired.size):
+                value = weight + paired[slot] - interaction * q[partner, slot]
+                best_pair[slot] = value if value > best_pair[slot] else best_pair[slot]
+            best_pair[partner] = own  # no slot pairs with itself
 
-    floor, count, total, found = best - _NEGLIGIBLE, 0, 0.0, False
-    for j in range(n + 1):
-        if j < n and not best_pair[j] > floor:
-            continue
-        for u in range(j + (j == n)):
-            value = paired[j] + paired[u] - s * s * square[j, u] if j < n else alone[u] if u < n else none
-            if value > floor:
-                total += np.exp(value - best)
-                sets[count, 0], sets[count, 1], totals[count] = u, j, total
-                count, found = count + 1, found or (u, j) == old
-    return count * found
+    floor, listed, current = max(empty, largest(alone), largest(best_pair)) - _NEGLIGIBLE, 0, -1
+    for high in range(_NONE, paired.size):
+        for low in range(_NONE, high if high > 0 and best_pair[high] > floor else 0):
+            if low == _NONE:
+                value = empty if high == _NONE else alone[high]
+            else:
+                value = paired[high] + paired[low] - interaction * q[high, low]
+            pairs.sets[listed, 0], pairs.sets[listed, 1], pairs.log_weights[listed] = high, low, value
+            if (high, low) == old and value > floor:
+                current = listed
+            listed += value > floor
+    return listed, current
 
 
 @leaf
-def _mark(omega: Array, i: int, units: tuple[int, int], value: int) -> None:
-    for j in units:
-        if j < len(omega):
-            omega[i, j] = value
+def _identifies(graph: Graph, i: int, slots: tuple[int, int]) -> bool:
+    """Would the graph be identified with these links added?"""
+    for _ in range(2):  # the second time takes them out again
+        identified = is_identified(graph)
+        for slot in slots:
+            if slot != _NONE:
+                toggle(graph, i, slot)
+    return identified
 
 
 @leaf
-def _linearization(omega: Array, i: int, row: Row, units: tuple[int, int], rho: float) -> float:
+def _left_out(row: Row, rest: Sums, slots: tuple[int, int]) -> float:
     """What the weight of a set leaves out of ``log|A|``."""
-    k, _, _, mass = row_sums(omega, i, row)
-    added = 0.0
-    for j in units:
-        if j < len(omega):
-            k, added = k + 1, added + row.b[j]
-    x = -rho * row.shares[k] * added / (row.b[i] - rho * row.shares[k] * mass)
-    return np.log1p(x) - x
+    links, returns = rest.links, 0.0
+    for slot in slots:
+        if slot != _NONE:
+            links, returns = links + 1, returns + row.returns[slot]
+    return linearization_error(det_slope(row, links, rest.returns) * returns)

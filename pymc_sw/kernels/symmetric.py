@@ -1,180 +1,222 @@
-"""A scan over every pair of a symmetric graph; a proposal's cost does not grow with the number of units.
+"""A scan over every pair of a symmetric graph; a proposal's cost does not grow with the number of units."""
 
-``|A| = |M| / |D|`` for the symmetric ``M = D - rho * omega``, with ``D = diag(max(k, 1))`` if W is
-standardised and I if not. A flip changes a 2 x 2 block of M. Its rank-two updates of ``inv(M)`` are delayed,
-and only reach the units still to be visited.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.base import (
-    Likelihood,
+from pymc_sw.kernels.graph import (
+    Graph,
     LinkPrior,
-    add,
-    add_lag,
-    dot,
+    count_edges,
+    flip_sign,
+    graph_lag,
+    has_link,
     is_identified,
-    leaf,
-    loading,
-    pooled_odds,
-    routine,
+    neighbor,
+    pooled_gain,
     share,
-    stable_counts,
+    toggle_both,
 )
-from pymc_sw.kernels.determinant import flush_symmetric, read_symmetric
-from pymc_sw.kernels.residuals import Residuals, shift_residual
+from pymc_sw.kernels.likelihood import Likelihood, inner, total_load
+from pymc_sw.kernels.pair_inverse import (
+    Block,
+    PairInverse,
+    block_ratio,
+    change_block,
+    pair_inverse,
+    read_column,
+)
+from pymc_sw.kernels.residuals import Residuals, residuals_at, shift_residual
+from pymc_sw.kernels.stream import Stream, exp_bound, exponential, flips
+from pymc_sw.kernels.vectors import add, dot
 
-_DELAY = 32
+
+class End(NamedTuple):
+    """One end of a flip. The row's weighted sum ``x`` gains ``keep * x + take * (the other's value)``."""
+
+    #: 0 or 1: its place in the ``Changes``.
+    side: int
+    unit: int
+    other: int
+    #: The row's number of links.
+    before: int
+    after: int
+    keep: float
+    take: float
 
 
-@routine
+class Changes(NamedTuple):
+    """(side, time): what a flip does to its ends' residuals and, in an SDEM, to what they pass on."""
+
+    residual: Array
+    passed: Array
+    #: SDEM: ``W @ lag``, kept up to date; otherwise empty.
+    neighbors_lag: Array
+
+
 def scan_symmetric(
-    omega: Array,
-    rho: float,
-    power: float,
-    state: Residuals,
-    inverse: Array,
-    like: Likelihood,
-    prior: LinkPrior,
-    rng: np.random.Generator,
+    graph: Graph, prior: LinkPrior, likelihood: Likelihood, inverse: Array, stream: Stream
 ) -> tuple[int, float]:
-    """Update ``omega`` in place, using up ``inverse``. Returns the moves and the change in ``log|A|``."""
-    n, periods = state.e.shape
-    r, z, e, lag, h, m, pool, v, c, spread, load, excess = state
-    count, log_odds = stable_counts(rho, like, prior), prior.log_odds
-    k, lists, edges = np.zeros(n, np.int64), np.empty((n, n), np.int32), 0
-    shares, loads = np.empty(n + 1), np.empty(n + 1)
-    for i in range(n + 1):
-        shares[i], loads[i] = share(i, like.standardize), loading(i, rho, like) ** 2
-    diagonal, own, other = np.zeros(n), np.zeros(n), np.zeros(n)
-    for i in range(n):
-        k[i] = _list_neighbors(omega, i, lists)
-        edges += k[i]
-        if power > 0:
-            for j in range(n):
-                inverse[i, j] *= shares[k[i]]  # inv(M) = inv(A) inv(D)
-            diagonal[i] = inverse[i, i]
-    edges //= 2
-    more, fewer = pooled_odds(edges, 1, n, prior.pooled), pooled_odds(edges, -1, n, prior.pooled)
-    left, right, pending = np.zeros((n, _DELAY)), np.zeros((n, _DELAY)), 0
-    lag_mean = np.zeros((n, periods))  # W @ lag
-    if spread:
-        add_lag(lag_mean, 1.0, omega, lag, like.standardize)
-    de, dz = np.zeros((2, periods)), np.zeros((2, periods))
-    moves, log_ratio = 0, 0.0
+    """Update the graph, using up ``inv(A).T``. Returns the moves and the change in ``log|A|``."""
+    residuals = residuals_at(graph, likelihood, stream)
+    neighbors_lag = graph_lag(graph, residuals.series[1]) if likelihood.spreads else np.empty((0, 0))
+    residual, passed = np.zeros((2, 2, residuals.e.shape[1]))
+    changes = Changes(residual, passed, neighbors_lag)
+    return _scan(graph, prior, likelihood, residuals, pair_inverse(inverse, graph), changes, stream)
 
+
+@inplace
+def _scan(
+    graph: Graph,
+    prior: LinkPrior,
+    likelihood: Likelihood,
+    residuals: Residuals,
+    inverse: PairInverse,
+    changes: Changes,
+    stream: Stream,
+) -> tuple[int, float]:
+    (n, width), count_weights, loadings = graph.linked.shape, prior.count_weights, likelihood.loadings
+    rho, power, load_power = likelihood.rho, likelihood.jacobian_power, likelihood.load_power
+    load, edges, moves, log_det_change = total_load(graph, loadings), count_edges(graph), 0, 0.0
+    adding, dropping = pooled_gain(prior, edges, 1), pooled_gain(prior, edges, -1)
+    clock = exponential(stream)
     for i in range(n - 1):
-        if power > 0:
-            read_symmetric(own, inverse, left, right, i, i)
-        for j in range(i + 1, n):
-            sign = 1 - 2 * omega[i, j]
-            ki, kj = k[i] + sign, k[j] + sign
-            if abs(log_odds[i, j]) == np.inf or count[ki] + count[kj] == -np.inf:
+        read_column(inverse.own, inverse, i, i)
+        for slot in range(i + 1 if width == n else 0, width):
+            j, sign = graph.candidates[i, slot], flip_sign(graph, i, slot)
+            if j <= i or abs(prior.log_odds[i, slot]) == np.inf:
                 continue
-            gain = sign * log_odds[i, j] + count[ki] + count[kj] - count[k[i]] - count[k[j]]
-            gain += more if sign > 0 else fewer
-
-            # A row's weighted sum x becomes x + keep * x + take * (the other unit's value).
-            take_i, take_j = sign * shares[ki], sign * shares[kj]
-            keep_i, keep_j = shares[ki] / shares[k[i]] - 1, shares[kj] / shares[k[j]] - 1
-            for t in range(periods):
-                de[0, t] = keep_i * (e[i, t] - r[i, t]) - take_i * z[j, t]
-                de[1, t] = keep_j * (e[j, t] - r[j, t]) - take_j * z[i, t]
-            if spread:
-                for t in range(periods):
-                    dz[0, t] = -rho * (keep_i * lag_mean[i, t] + take_i * lag[j, t])
-                    dz[1, t] = -rho * (keep_j * lag_mean[j, t] + take_j * lag[i, t])
-                    if sign > 0:
-                        de[0, t] -= take_i * dz[1, t]
-                        de[1, t] -= take_j * dz[0, t]
-                gain += _spillover(omega, i, j, dz, e, h, k, lists, shares)
-            for t in range(periods):
-                a, b = h[i] * de[0, t], h[j] * de[1, t]
-                gain -= a * (e[i, t] + 0.5 * de[0, t]) + b * (e[j, t] + 0.5 * de[1, t])
-                gain += pool * (a + b) * (m[t] + 0.5 * (a + b))
-            for p in range(c.size):
-                moved = 0.0
-                for t in range(periods):
-                    moved += v[i, p, t] * de[0, t] + v[j, p, t] * de[1, t]
-                gain += moved * (0.5 * moved - c[p])
-            new_load = load + h[i] * (loads[ki] - loads[k[i]]) + h[j] * (loads[kj] - loads[k[j]])
-            if excess and new_load != load:
-                gain += excess * np.log(new_load / load)
-
-            # M's block changes by [[di, off], [off, dj]]; f is I + that block @ inv(M)'s block.
-            di, dj, off = 1 / shares[ki] - 1 / shares[k[i]], 1 / shares[kj] - 1 / shares[k[j]], -rho * sign
-            f00, f01 = 1 + di * own[i] + off * own[j], di * own[j] + off * diagonal[j]
-            f10, f11 = off * own[i] + dj * own[j], 1 + off * own[j] + dj * diagonal[j]
-            block = f00 * f11 - f01 * f10
-            ratio = block * (1 + keep_i) * (1 + keep_j)
-            threshold = rng.standard_exponential()
-            if not threshold + gain + power * (ratio - 1) > 0:
+            a, b = _end(graph, 0, i, j, sign), _end(graph, 1, j, i, sign)
+            gain = sign * prior.log_odds[i, slot] + (adding if sign > 0 else dropping)
+            gain += _gained(count_weights, a) + _gained(count_weights, b)
+            if gain == -np.inf:
                 continue
-            if not threshold > np.log1p(np.exp(-gain - power * np.log(ratio))):
+            _describe_changes(changes, residuals, a, b)
+            if likelihood.spreads:
+                _describe_spread(changes, residuals.series[1], a, b, rho)
+                gain += _followers_gain(changes.passed, residuals, graph, a, b)
+            gain += _fit_gain(changes.residual, residuals, i, j)
+            new_load = load + _load_change(loadings, a) + _load_change(loadings, b)
+            if load_power and new_load != load:
+                gain += load_power * np.log(new_load / load)
+            change = Block(-a.keep / abs(a.take), -rho * sign, -b.keep / abs(b.take))  # D holds 1 / share
+            ratio = block_ratio(inverse, i, j, change) * (1 + a.keep) * (1 + b.keep)
+            odds = exp_bound(gain + power * (ratio - 1))  # a log is at most its argument less 1
+            if clock >= odds:
+                clock -= odds
                 continue
-            omega[i, j] = omega[j, i] = sign > 0
-            if prior.identified and not is_identified(omega, like.standardize):
-                omega[i, j] = omega[j, i] = sign < 0
+            flipped, clock = flips(gain + power * np.log(ratio), clock), exponential(stream)
+            if not flipped:
                 continue
 
-            k[i], k[j] = _list_neighbors(omega, i, lists), _list_neighbors(omega, j, lists)
+            toggle_both(graph, i, slot)
+            if prior.identified and not is_identified(graph):
+                toggle_both(graph, i, slot)
+                continue
             moves, edges, load = moves + 1, edges + sign, new_load
-            more, fewer = pooled_odds(edges, 1, n, prior.pooled), pooled_odds(edges, -1, n, prior.pooled)
-            for side, u, w, keep, take in ((0, i, j, keep_i, take_i), (1, j, i, keep_j, take_j)):
-                shift_residual(state, u, de[side])
-                if spread:
-                    add(lag_mean[u], keep, lag_mean[u])
-                    add(lag_mean[u], take, lag[w])
-                    add(z[u], 1.0, dz[side])
-                    for neighbor in lists[u, : k[u]]:
-                        if neighbor != w:
-                            add(e[neighbor], -shares[k[neighbor]], dz[side])
-            if power > 0:
-                log_ratio += np.log(ratio)
-                if pending == _DELAY:
-                    flush_symmetric(inverse, left, right, i)
-                    pending = 0
-                read_symmetric(other, inverse, left, right, j, i)
-                # Woodbury: inv(M) loses [own, other] @ g @ [own, other]', with g = inv(f) @ the block.
-                g00, g01 = (f11 * di - f01 * off) / block, (f11 * off - f01 * dj) / block
-                g11 = (f00 * dj - f10 * off) / block
-                at_i, at_j = own[i], own[j]
-                for u in range(i, n):
-                    a, b = g00 * own[u] + g01 * other[u], g01 * own[u] + g11 * other[u]
-                    left[u, pending], left[u, pending + 1] = own[u], other[u]
-                    right[u, pending], right[u, pending + 1] = a, b
-                    diagonal[u] -= own[u] * a + other[u] * b
-                    own[u] -= at_i * a + at_j * b
-                pending += 2
-    return moves, log_ratio
+            adding, dropping = pooled_gain(prior, edges, 1), pooled_gain(prior, edges, -1)
+            for end in (a, b):
+                _commit(changes, residuals, graph, end)
+            if power:
+                log_det_change += np.log(ratio)
+                change_block(inverse, i, j, change)
+    return moves, log_det_change
 
 
 @leaf
-def _list_neighbors(omega: Array, i: int, lists: Array) -> int:
-    k = 0
-    for j in range(len(omega)):
-        lists[i, k] = j
-        k += omega[i, j]
-    return k
+def _end(graph: Graph, side: int, unit: int, other: int, sign: int) -> End:
+    before = graph.counts[unit]
+    new_share = graph.shares[before + sign]
+    return End(
+        side, unit, other, before, before + sign, new_share / graph.shares[before] - 1, sign * new_share
+    )
 
 
 @leaf
-def _spillover(
-    omega: Array, i: int, j: int, dz: Array, e: Array, h: Array, k: Array, lists: Array, shares: Array
-) -> float:
-    """SDEM: the change in the log likelihood of the other neighbours of ``i`` and ``j``."""
-    gain, common = 0.0, 0.0
-    for side, u, w in ((0, i, j), (1, j, i)):
-        reach = 0.0
-        for position in range(k[u]):
-            neighbor = lists[u, position]
-            if neighbor != w:
-                weight = h[neighbor] * shares[k[neighbor]]
-                for t in range(dz.shape[1]):
-                    gain += weight * e[neighbor, t] * dz[side, t]
-                reach += weight * shares[k[neighbor]]
-                common += weight * shares[k[neighbor]] * omega[w, neighbor]
-        for t in range(dz.shape[1]):
-            gain -= 0.5 * reach * dz[side, t] ** 2
-    return gain - 0.5 * common * dot(dz[0], dz[1]) if common else gain
+def _gained(by_count: Array, end: End) -> float:
+    return by_count[end.after] - by_count[end.before]
+
+
+@leaf
+def _load_change(loadings: Array, end: End) -> float:
+    return loadings[end.after] ** 2 - loadings[end.before] ** 2
+
+
+@leaf
+def _describe_changes(changes: Changes, residuals: Residuals, a: End, b: End) -> None:
+    change, e, alone, passed = changes.residual, residuals.e, residuals.alone, residuals.series[0]
+    for t in range(change.shape[1]):
+        change[0, t] = a.keep * (e[a.unit, t] - alone[a.unit, t]) - a.take * passed[b.unit, t]
+        change[1, t] = b.keep * (e[b.unit, t] - alone[b.unit, t]) - b.take * passed[a.unit, t]
+
+
+@leaf
+def _describe_spread(changes: Changes, lag: Array, a: End, b: End, rho: float) -> None:
+    """SDEM: what the two units pass on changes too, and a new link carries that to its other end."""
+    passed, neighbors_lag = changes.passed, changes.neighbors_lag
+    for t in range(passed.shape[1]):
+        passed[0, t] = -rho * (a.keep * neighbors_lag[a.unit, t] + a.take * lag[b.unit, t])
+        passed[1, t] = -rho * (b.keep * neighbors_lag[b.unit, t] + b.take * lag[a.unit, t])
+    if a.take > 0:
+        add(changes.residual[0], -a.take, passed[1])
+        add(changes.residual[1], -b.take, passed[0])
+
+
+@leaf
+def _fit_gain(change: Array, residuals: Residuals, i: int, j: int) -> float:
+    """The change in the three terms of the log target that ``Residuals`` describes."""
+    e, weights, absorbed, design = (
+        residuals.e,
+        residuals.metric.weights,
+        residuals.metric.absorbed,
+        residuals.design,
+    )
+    precision, gain = residuals.precision, 0.0
+    for t in range(change.shape[1]):
+        first, second = precision * weights[i, t] * change[0, t], precision * weights[j, t] * change[1, t]
+        gain -= first * (e[i, t] + change[0, t] / 2) + second * (e[j, t] + change[1, t] / 2)
+        gain += residuals.pool * (first + second) * (residuals.totals[t] + (first + second) / 2)
+    for k in range(absorbed.shape[1]):
+        for side, unit in enumerate((i, j)):
+            moved = dot(absorbed[unit, k], change[side])
+            gain += precision * moved * (dot(absorbed[unit, k], e[unit]) + moved / 2)
+    for p in range(design.shape[1]):
+        moved = 0.0
+        for t in range(change.shape[1]):
+            moved += design[i, p, t] * change[0, t] + design[j, p, t] * change[1, t]
+        gain += moved * (moved / 2 - residuals.slope_means[p])
+    return gain
+
+
+@leaf
+def _followers_gain(passed: Array, residuals: Residuals, graph: Graph, a: End, b: End) -> float:
+    """SDEM: the residual of each other neighbour ``u`` of an end loses ``share(u) * passed``."""
+    metric, change, gain = residuals.metric, residuals.work, 0.0
+    for end in (a, b):
+        for place in range(end.before):
+            u = neighbor(graph, end.unit, place)
+            if u == end.other:
+                continue
+            # A neighbour of both ends is met twice, and each time gives half of the cross term.
+            s, both = share(graph, u), has_link(graph, u, end.other)
+            for t in range(change.size):
+                change[t] = residuals.e[u, t] - s / 2 * (passed[end.side, t] + both * passed[1 - end.side, t])
+            gain += s * inner(metric, u, passed[end.side], change)
+    return residuals.precision * gain
+
+
+@leaf
+def _commit(changes: Changes, residuals: Residuals, graph: Graph, end: End) -> None:
+    shift_residual(residuals, end.unit, changes.residual[end.side])
+    if not changes.neighbors_lag.size:
+        return
+    neighbors_lag, passed = changes.neighbors_lag[end.unit], changes.passed[end.side]
+    for t in range(passed.size):
+        neighbors_lag[t] += end.keep * neighbors_lag[t] + end.take * residuals.series[1, end.other, t]
+    add(residuals.series[0, end.unit], 1.0, passed)
+    for place in range(end.after):
+        u = neighbor(graph, end.unit, place)
+        if u != end.other:
+            add(residuals.e[u], -share(graph, u), passed)

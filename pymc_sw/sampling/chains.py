@@ -1,7 +1,11 @@
 """Running chains with ``pm.sample``, here or one for each task of an executor."""
 
+import sys
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
 from typing import Any
 
 import numpy as np
@@ -14,9 +18,12 @@ from pymc_sw._context import facts
 from pymc_sw._guards import one_blas_thread
 from pymc_sw._parallel import run_all
 from pymc_sw._typing import Point, Result
-from pymc_sw.custom_steps import AUTOMATIC, ReplicaExchange
+from pymc_sw.custom_steps import ReplicaExchange
+from pymc_sw.custom_steps.base import SpatialStep
 from pymc_sw.custom_steps.reading import read
+from pymc_sw.custom_steps.steps import SpatialGibbs
 from pymc_sw.sampling.deferred import add_deterministics, deferred
+from pymc_sw.sampling.recording import trace_of
 from pymc_sw.sampling.tempering import Plan
 from pymc_sw.sampling.thinning import GraphKeeper
 
@@ -27,6 +34,7 @@ def library_steps(
     given: Any = None,
     compile_kwargs: dict[str, Any] | None = None,
     nuts: dict[str, Any] | None = None,
+    kinds: Sequence[type[SpatialStep]] = (SpatialGibbs,),
 ) -> list[Any]:
     """The steps ``given``, then ours for the variables that they leave; PyMC assigns the rest."""
     chosen = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
@@ -35,11 +43,26 @@ def library_steps(
     options = {"model": model, "compile_kwargs": compile_kwargs}
     if not plan.plain:
         return [ReplicaExchange(temperatures=plan.ladder.tolist(), sweeps=plan.sweeps, nuts=nuts, **options)]
-    taken = {value for step in chosen for value in step.vars}
-    for step in AUTOMATIC:
-        if claimed := [value for value in step.claims(read(model)) if value not in taken]:
+    taken, reading = {value for step in chosen for value in step.vars}, read(model)
+    for step in kinds:
+        if claimed := [value for value in step.claims(reading) if value not in taken]:
             chosen.append(step(claimed, **options))
     return chosen
+
+
+@contextmanager
+def _without_main_module() -> Iterator[None]:
+    """Keep a spawned chain from importing the user's script, which without a guard would sample again.
+
+    PyMC sends the steps by value, so a chain needs nothing from the script, and ``multiprocessing`` does not
+    import a main module that is named ``__main__``.
+    """
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
 
 
 def _pop_nuts_options(kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -63,7 +86,9 @@ class Run:
     def chains(self, first: int, count: int, **overrides: Any) -> Result:
         model, kwargs = self.model, self.kwargs | overrides
         nuts = None if self.plan.plain else _pop_nuts_options(kwargs)
-        steps = library_steps(model, self.plan, kwargs.pop("step", None), kwargs.get("compile_kwargs"), nuts)
+        steps = kwargs.pop("step", None)
+        if kwargs.get("nuts_sampler") in (None, "pymc") or model.discrete_value_vars:
+            steps = library_steps(model, self.plan, steps, kwargs.get("compile_kwargs"), nuts)
         if not steps and not model.discrete_value_vars and not {"init", "nuts_sampler"} & set(kwargs):
             # Left to itself, PyMC would pool all chains' starts to initialise NUTS.
             options = _pop_nuts_options(kwargs)
@@ -75,22 +100,25 @@ class Run:
                     **options,
                 )
             ]
-        elif self.kwargs.get("step") is None and {v for s in steps for v in s.vars} >= set(model.value_vars):
+        elif self.kwargs.get("step") is None and {v for s in steps or () for v in s.vars} >= set(
+            model.value_vars
+        ):
             _pop_nuts_options(kwargs)  # no variable is left for NUTS, and PyMC would refuse them
         keeper = None
         if self.thin is not None:
             reading = read(model)
             name, n = reading.inputs.w.name, reading.op(reading.graph).rules.n
-            standardize = getattr(reading.form.operator, "standardize", True)
             keeper = kwargs["callback"] = GraphKeeper(
-                name, n, kwargs["draws"], self.thin, standardize, kwargs.get("callback")
+                name, n, kwargs["draws"], self.thin, reading.form.operator.standardize, kwargs.get("callback")
             )
         custom = any(kwargs.get(key) is not None for key in ("var_names", "callback", "trace"))
         custom = custom or "include_transformed" in (kwargs.get("idata_kwargs") or {})
         later = [] if custom else deferred(model)
         if later:
             kwargs["var_names"] = [v.name for v in model.unobserved_RVs if v not in later]
-        with one_blas_thread():
+        if kwargs.get("trace") is None and kwargs.get("nuts_sampler") in (None, "pymc"):
+            kwargs["trace"] = trace_of(model, kwargs.get("var_names"), self.starts[first])
+        with one_blas_thread(), _without_main_module():
             result = pm.sample(
                 model=model,
                 step=steps or None,

@@ -1,7 +1,6 @@
 """Effects and fixed effects, computed for many draws at once after sampling.
 
-Recording them draw by draw would cost as much as the steps do, and PyMC 6 would compile them anew for
-each model, because it cannot cache a function that calls Python.
+Recording them draw by draw would cost as much as the steps do.
 """
 
 from collections.abc import Sequence
@@ -15,16 +14,15 @@ from pytensor.graph.traversal import ancestors
 from pymc_sw._axes import axes_of
 from pymc_sw._draws import OverDraws, batches, flat_draws
 from pymc_sw._typing import Array, Tensor
-from pymc_sw.distributions.operators import Operator
 from pymc_sw.distributions.ops import Numeric
 
 
 def deferred(model: pm.Model) -> list[Tensor]:
-    """The deterministics that call on W."""
+    """The deterministics that call the library's own numerics, such as those of W."""
 
     def calls(variable: Tensor) -> bool:
         ops = (v.owner.op for v in ancestors([variable], model.basic_RVs) if v.owner)
-        return any(isinstance(op, Numeric) and isinstance(op.source, Operator) for op in ops)
+        return any(isinstance(op, Numeric) for op in ops)
 
     return [variable for variable in model.deterministics if calls(variable)]
 

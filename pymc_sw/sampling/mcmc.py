@@ -14,8 +14,10 @@ from pymc.step_methods import STEP_METHODS
 from pymc_sw._context import facts
 from pymc_sw._memory import bytes_of, check_memory
 from pymc_sw._typing import Result, Seed
-from pymc_sw.custom_steps.reading import read
+from pymc_sw.custom_steps.reading import Reading, read
+from pymc_sw.custom_steps.steps import AUTOMATIC
 from pymc_sw.custom_steps.support import check_model
+from pymc_sw.distributions.stage_likelihood import stage_facts
 from pymc_sw.inputs.messages import check_count, choices, warn
 from pymc_sw.predictive import pointwise
 from pymc_sw.predictive.equations import has_equations
@@ -23,6 +25,7 @@ from pymc_sw.results.diagnosis import diagnose
 from pymc_sw.results.finish import finish, stamp
 from pymc_sw.sampling.chains import Run, library_steps
 from pymc_sw.sampling.completion import complete
+from pymc_sw.sampling.independent import draw_independently
 from pymc_sw.sampling.starts import dispersed_starts
 from pymc_sw.sampling.tempering import Plan, choose_plan
 from pymc_sw.sampling.thinning import GRAPH_BYTES
@@ -49,6 +52,7 @@ def sample(
 
     >>> idata = sw.sample(model, random_seed=1)
 
+    With a given W and conjugate priors the draws are as good as independent, and need no ``tune``.
     It warns, with what to do next, if the chains do not agree. Other keywords go to ``pm.sample``.
 
     Parameters
@@ -79,7 +83,7 @@ def sample(
     if has_equations(model) and "log_likelihood" in kwargs["idata_kwargs"]:  # PyMC's would not be pointwise
         log_likelihood = bool(kwargs["idata_kwargs"].pop("log_likelihood"))
     reading = read(model)
-    thin = _fit_in_memory(model, chains, draws, tune, kwargs)
+    thin = _fit_in_memory(reading, chains, draws, tune, kwargs)
     check_model(reading)
 
     rng = np.random.default_rng(random_seed)
@@ -97,12 +101,18 @@ def sample(
         _log.info(described)
 
     check = kwargs.pop("compute_convergence_checks", True)
-    cores = min(chains, cores or _usable_cores())
-    kwargs |= {"draws": draws, "tune": tune, "cores": cores, "progressbar": progressbar}
-    run = Run(
-        model, plan, starts, seed, thin, {"blas_cores": cores, "compute_convergence_checks": False, **kwargs}
-    )
-    result = run.chains(0, chains) if executor is None else run.on(executor, bool(progressbar))
+    result = None if _needs_pm_sample(kwargs) else draw_independently(reading, starts, draws, seed, executor)
+    if result is None:
+        cores = min(chains, cores or _usable_cores())
+        options = {
+            "draws": draws,
+            "tune": tune,
+            "cores": cores,
+            "progressbar": progressbar,
+            "blas_cores": cores,
+        }
+        run = Run(model, plan, starts, seed, thin, options | kwargs | {"compute_convergence_checks": False})
+        result = run.chains(0, chains) if executor is None else run.on(executor, bool(progressbar))
     complete(result, model)
     finish(result, model)
     if log_likelihood or (log_likelihood is None and pointwise.is_cheap(result, model)):
@@ -122,14 +132,31 @@ def steps(model: pm.Model | None = None) -> list[Any]:
     >>> pm.sample(model=model, step=sw.steps(model))
     """
     model = _as_model(model)
-    chosen = instantiate_steppers(model, *assign_step_methods(model, library_steps(model, Plan(np.ones(1)))))
+    ours = library_steps(model, Plan(np.ones(1)), kinds=AUTOMATIC)
+    chosen = instantiate_steppers(model, *assign_step_methods(model, ours))
     return chosen if isinstance(chosen, list) else [chosen]
+
+
+def _needs_pm_sample(kwargs: dict[str, Any]) -> bool:
+    """Is any option about how PyMC's own loop runs, or what it records?"""
+    neutral = {
+        "quiet",
+        "progressbar_theme",
+        "blas_cores",
+        "mp_ctx",
+        "compile_kwargs",
+        "backend",
+        "target_accept",
+    }
+    return any(name not in neutral and value is not None and value != {} for name, value in kwargs.items())
 
 
 def _as_model(model: Any) -> pm.Model:
     if model is not None and not isinstance(model, pm.Model):
         raise TypeError(f"The first argument is the model, not {model!r}; pass the draws as draws=.")
-    return pm.modelcontext(model)
+    model = pm.modelcontext(model)
+    stage_facts(model)  # a copy of an unrestricted model finds its steps and effects again
+    return model
 
 
 def _usable_cores() -> int:
@@ -157,12 +184,14 @@ def _check_keywords(kwargs: dict[str, Any]) -> None:
         )
 
 
-def _fit_in_memory(model: pm.Model, chains: int, draws: int, tune: int, kwargs: dict[str, Any]) -> int | None:
+def _fit_in_memory(
+    reading: Reading, chains: int, draws: int, tune: int, kwargs: dict[str, Any]
+) -> int | None:
     """Refuse a run that is too large. If graphs need thinning, return it and narrow ``var_names``."""
-    names, graph, thin = kwargs.get("var_names"), read(model).graph, None
+    names, model, thin = kwargs.get("var_names"), reading.model, None
     kept = [variable for variable in model.unobserved_RVs if names is None or variable.name in names]
-    if graph is not None and read(model).supported:
-        rv = model.values_to_rvs[graph]
+    if reading.graph is not None and reading.supported:
+        rv = reading.rv(reading.graph)
         size = bytes_of(rv, model)
         if size * chains * (draws + tune) > GRAPH_BYTES and rv in kept:
             kept.remove(rv)

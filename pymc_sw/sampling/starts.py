@@ -30,7 +30,7 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
     graphs = [value for value in reading.values if isinstance(reading.op(value), AdjacencyRV)]
     log_odds = {value: Function(reading.parameters(value), reading.values) for value in graphs}
     # Only a potential can forbid what the variables' own priors allow.
-    allowed = Function([reading.terms[factor][0] for factor in model.potentials], reading.values)
+    allowed = Function([reading.logp(model.potentials)], reading.values)
 
     def disperse(centre: Point, named: set[str]) -> Point:
         point = dict(centre)
@@ -40,14 +40,14 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
                 continue
             if value in log_odds and value.ndim == 2:
                 point[value.name] = random_graph(log_odds[value](point)[0], reading.op(value).rules, rng)
-            elif reading.transform(value) is not None and value.dtype == "float64":
+            elif reading.transform(value) is not None and value.dtype.startswith("float"):
                 jitter = rng.uniform(-_JITTER, _JITTER, point[value.name].shape)
-                point[value.name] = np.asarray(point[value.name] + jitter)
+                point[value.name] = np.asarray(point[value.name] + jitter, value.dtype)
         return point
 
-    starts = []
+    starts, default = [], reading.start
     for overrides in given:
-        centre = make_initial_point_fn(model=model, overrides=overrides)(0) if overrides else reading.start
+        centre = make_initial_point_fn(model=model, overrides=overrides)(0) if overrides else default
         tries = (
             disperse(centre, {getattr(key, "name", key) for key in overrides or ()}) for _ in range(_TRIES)
         )

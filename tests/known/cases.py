@@ -46,7 +46,9 @@ class Case:
         return dense.integrate(self.family, self.y, self.x, np.array(chosen), **self.options, **options)
 
 
-def sample(model, draws=2000, **options):
+def sample(model, draws=2000, how="independent", **options):
+    """By the independent draws that ``sw.sample`` prefers, or by the steps that ``pm.sample`` runs."""
+    options |= {"step": sw.steps(model)} if how == "steps" else {}
     return sw.sample(model, draws, 200, 1, 1, 1, False, log_likelihood=False, **options)
 
 

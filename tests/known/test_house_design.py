@@ -3,6 +3,10 @@
 import runpy
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.numerical
+
 
 def test_neighbours_of_like_design_beat_each_trait_alone():
     script = runpy.run_path(str(Path(__file__).parents[2] / "models" / "lucas_house_design.py"))

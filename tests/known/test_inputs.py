@@ -132,5 +132,12 @@ def test_a_large_panel_makes_no_dense_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 4000**2
-    table = sw.effects(idata)
-    assert (abs(table["mean"] - sim.effects.stack().to_numpy()) < 5 * table["sd"]).all()
+    # With this much data the slopes are least squares on the demeaned series, given rho.
+    y, x1, x2 = (sim.data[name].to_numpy().reshape(30, -1) for name in ("y", "x1", "x2"))
+    posterior, w = idata.posterior, sim.weights.matrix
+    series = np.array([y, y @ w.T, x1, x2, x1 @ w.T, x2 @ w.T])
+    series = series - series.mean(1, keepdims=True)
+    y, lag, *design = (series - series.mean(2, keepdims=True)).reshape(6, -1)
+    exact = np.linalg.lstsq(np.transpose(design), y - float(posterior["rho"].mean()) * lag)[0]
+    slopes = np.dstack([posterior["beta"], posterior["theta"]])[0]
+    assert (abs(slopes.mean(0) - exact) < 5 * slopes.std(0) / np.sqrt(50)).all()

@@ -13,6 +13,8 @@ from pymc_sw.averaging import evidence
 from tests.known import dense
 from tests.known.cases import Case, assert_log_marginal, nearest
 
+pytestmark = pytest.mark.numerical
+
 
 @pytest.mark.parametrize(
     ("family", "count"),
@@ -106,6 +108,7 @@ def test_the_stated_error_is_the_scatter_between_seeds():
 
 def test_the_log_determinant_is_corrected_or_counted_as_error(monkeypatch):
     """On 700 units at rho = 0.97, thirty periods multiply a small error of the table into a large one."""
+    monkeypatch.setattr("pymc_sw.logdet.methods._DENSE_WORK", 0)  # as on more units, estimate the traces
     case = Case("sar", nearest(700, 1, k=4), periods=30, rho=0.97)
     exact = sw.log_marginal(case.model(logdet="lu"))
     model = case.model(logdet="traces")

@@ -1,13 +1,17 @@
 """The samplers against dense quadrature."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
 
 import pymc_sw as sw
-from tests.known.cases import Case, assert_log_marginal, assert_posterior, nearest, sample
-from tests.stats import assert_mean
+from tests.known.cases import FLAT_VARIANCE, Case, assert_log_marginal, assert_posterior, nearest, sample
+from tests.stats import assert_mean, assert_moments
+
+pytestmark = pytest.mark.numerical
 
 
 @pytest.mark.parametrize(
@@ -18,7 +22,44 @@ def test_fixed_effects(family, fixed_effects, count):
     case = Case(family, nearest(10, count), np.ones(count) / count, periods=4, fixed_effects=fixed_effects)
     model, exact = case.model(), case.exact()
     assert_posterior(sample(model, 1200), exact)
+    assert_posterior(sample(model, 1200, "steps"), exact)
     assert_log_marginal(sw.log_marginal(model), exact["log_marginal"])
+
+
+@pytest.mark.parametrize("family", ["sar", "sdem", "linear"])
+def test_conjugate_priors_give_independent_draws_without_tuning(family, monkeypatch):
+    monkeypatch.setattr("pymc_sw.sampling.mcmc.Run", None)
+    case = Case(family, nearest(30, 1))
+    idata = sw.sample(case.model(), 2000, 0, 2, random_seed=1)
+    assert_posterior(idata, case.exact())
+    assert sw.diagnose(idata).table["ess"].min() > 0.75 * 4000
+    first = sw.sample(case.model(), 2000, 0, 1, random_seed=1).posterior
+    np.testing.assert_array_equal(first["sigma2"][0], idata.posterior["sigma2"][0])
+
+
+def test_independent_draws_find_a_variance_that_starts_far_out_in_the_tail():
+    case = Case("linear", nearest(30, 1))
+    model = case.model(True, sigma2=FLAT_VARIANCE)
+    error = np.linalg.lstsq(np.c_[np.ones(30), case.x[0]], case.y[0])[1][0]
+    exact = stats.invgamma((30 - 3) / 2, scale=error / 2)
+    assert_moments(sample(model).posterior["sigma2"], exact.mean(), exact.moment(2))
+
+
+def test_independent_draws_follow_a_two_peaked_prior_and_a_potential():
+    case, peaks = Case("sar", nearest(12, 1), rho=0.2), pm.Beta.dist([30, 60], [40, 30])
+    model = case.model(rho=lambda name, dims: 2 * pm.Mixture("u", [0.7, 0.3], peaks) - 1)
+    with model:
+        pm.Potential("lean", 1.5 * model["rho"])
+
+    def logpdf(rho):
+        return (
+            np.log(stats.beta.pdf((np.array(rho)[..., None] + 1) / 2, [30, 60], [40, 30]) @ [0.7, 0.3])
+            + 1.5 * rho
+        )
+
+    idata = sample(model, 4000)
+    assert idata.posterior.attrs["tuning_steps"] < 200 and 0.1 < (idata.posterior["rho"] > 0.1).mean() < 0.9
+    assert_posterior(idata, case.exact(rho_prior=SimpleNamespace(support=lambda: (-1, 1), logpdf=logpdf)))
 
 
 def test_fixed_effects_are_drawn_around_the_mean_residuals():
@@ -62,7 +103,9 @@ def test_block_metropolis(family, flat):
     case, alpha = Case(family, nearest(60, 3), (0.7, 0.3), rho=0.4), [2.0, 1.0, 0.5]
     model = case.model(flat, gamma=pm.Dirichlet.dist(alpha))
     assert sw.BlockMetropolis in map(type, sw.steps(model))
-    assert_posterior(sample(model, 1200), case.exact(flat=flat, alpha=alpha, orders=(40, 12)))
+    exact = case.exact(flat=flat, alpha=alpha, orders=(40, 12))
+    assert_posterior(sample(model, 1200, "steps"), exact)
+    assert_posterior(sample(model), exact)
 
 
 def test_block_metropolis_leaves_a_share_near_zero():
@@ -74,12 +117,13 @@ def test_block_metropolis_leaves_a_share_near_zero():
     assert_posterior(idata, case.exact(orders=(60, 24)))
 
 
-def test_gamma_follows_its_prior_when_the_data_say_nothing():
+@pytest.mark.parametrize("how", ["independent", "steps"])
+def test_gamma_follows_its_prior_when_the_data_say_nothing(how):
     """Equal matrices give every gamma the same likelihood, whatever rho is."""
     case, alpha = Case("sar", nearest(30, 1) * 3), np.array([0.4, 1.0, 3.0])
     with pytest.warns(UserWarning, match="gamma is not identified"):
         model = case.model(gamma=pm.Dirichlet.dist(alpha))
-    gamma = sample(model).posterior["gamma"].to_numpy()
+    gamma = sample(model, how=how).posterior["gamma"].to_numpy()
     for level in (0.02, 0.25, 0.5, 0.75, 0.98):
         assert_mean(gamma < stats.beta.ppf(level, alpha, alpha.sum() - alpha), level, f"quantile {level}")
 

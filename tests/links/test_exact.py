@@ -12,7 +12,11 @@ from tests import enumeration as en
 from tests.links.models import QUIET, build
 from tests.stats import assert_mean
 
+pytestmark = pytest.mark.numerical
+
 P = np.array([[0, 1, 0.3, 0.6], [1, 0, 0, 0.2], [0.3, 0, 0, 0.7], [0.6, 0.2, 0.7, 0]])
+#: So few candidates that a row holds only those.
+NARROW = np.array([[0, 0.5, 0.6, 0], [0.5, 0, 0, 0], [0.6, 0, 0, 0.3], [0, 0, 0.3, 0]])
 EFFECTS = itertools.cycle(["both", "time", "unit", "both", None, "unit"])
 FACTORIAL = [
     (
@@ -30,6 +34,8 @@ FACTORIAL = [
 ]
 PRIORS = [
     ("sar", {"p": P}),
+    ("sdem", {"p": NARROW, "fixed_effects": "both"}),
+    ("sdm", {"p": NARROW, "symmetric": True}),
     ("sdm", {"p": P, "symmetric": True, "expected_neighbors": 1.5}),
     ("sar", {"neighbor_weights": [0.2, 1, 3, 0.5], "p": 0.3}),
     ("sem", {"neighbor_weights": [1, 0, 0, 2]}),
@@ -46,29 +52,39 @@ PRIORS = [
 
 def name(value):
     return (
-        "-".join(f"{k}={'P' if v is P else v}" for k, v in value.items()) if isinstance(value, dict) else None
+        "-".join(f"{k}={'matrix' if np.ndim(v) == 2 else v}" for k, v in value.items())
+        if isinstance(value, dict)
+        else None
     )
 
 
-@pytest.mark.parametrize(("family", "options"), FACTORIAL + PRIORS, ids=name)
+#: Every family meets each kind of graph and each kind of weights, and the other half of the product is slow.
+HALF = [
+    pytest.param(*case, marks=[pytest.mark.slow] * (i.bit_count() % 2)) for i, case in enumerate(FACTORIAL)
+]
+
+
+@pytest.mark.parametrize(("family", "options"), HALF + PRIORS, ids=name)
 def test_tempered_replicas(family, options):
-    """The compiled loop holds every move, so it is checked in every combination."""
+    """Tempering runs every block and every move, so it is checked in every combination."""
     data = en.panel(family)
     model = build(family, data, **options)
     idata = sw.sample(
-        model, 1200, 100, 1, random_seed=1, temperatures=2, sweeps=4, log_likelihood=False, **QUIET
+        model, 1200, 100, 1, random_seed=1, temperatures=2, sweeps=2, log_likelihood=False, **QUIET
     )
     en.exact_posterior(family, data, **options).check(idata.posterior)
 
 
-@pytest.mark.parametrize(("family", "options"), FACTORIAL[::5] + FACTORIAL[16:17] + PRIORS[9:10], ids=name)
-def test_separate_steps(family, options):
+@pytest.mark.parametrize(
+    ("family", "options"), [FACTORIAL[2], FACTORIAL[7], FACTORIAL[13], FACTORIAL[16]], ids=name
+)
+def test_plain_chains(family, options):
     data = en.panel(family, seed=1)
-    idata = sw.sample(build(family, data, **options), 1200, 100, 2, random_seed=2, temperatures=1, **QUIET)
+    idata = sw.sample(build(family, data, **options), 2400, 100, 1, random_seed=2, temperatures=1, **QUIET)
     en.exact_posterior(family, data, **options).check(idata.posterior)
 
 
-@pytest.mark.parametrize(("family", "options"), [FACTORIAL[1], FACTORIAL[12]], ids=name)
+@pytest.mark.parametrize(("family", "options"), [FACTORIAL[1], FACTORIAL[14]], ids=name)
 def test_plain_pm_sample(family, options):
     data = en.panel(family, seed=2)
     idata = pm.sample(1200, tune=100, chains=2, model=build(family, data, **options), random_seed=3, **QUIET)
@@ -86,6 +102,20 @@ def test_tuned_metropolis():
     assert 0.3 < idata.sample_stats["rho_moved"].mean() < 0.6
 
 
+def test_a_scale_under_any_prior_moves_on_every_rung():
+    """An inverse Gamma that the step cannot recognise gives the posterior of the one that it can."""
+
+    def disguised(name, dims):
+        return pm.Deterministic(name, pm.math.maximum(pm.InverseGamma("v", en.SHAPE, en.RATE), 1e-9))
+
+    data = en.panel("sem")
+    model = build("sem", data, "both", p=0.5, symmetric=True, priors={"sigma2": disguised})
+    step = sw.ReplicaExchange(temperatures=[1, 0.3], model=model)
+    assert step.remainder is None and not step.reading.variances
+    idata = sw.sample(model, 1500, 100, 1, random_seed=4, step=step, **QUIET)
+    en.exact_posterior("sem", data, "both", p=0.5, symmetric=True).check(idata.posterior)
+
+
 def test_potential_on_the_graph_is_respected():
     data, graphs = en.panel("sar"), en.all_graphs(symmetric=True)
     model = build("sar", data, p=0.5, symmetric=True)
@@ -96,7 +126,7 @@ def test_potential_on_the_graph_is_respected():
     en.exact_posterior("sar", data, mass=mass, symmetric=True).check(idata.posterior)
 
 
-@pytest.mark.parametrize("temperatures", [1, 2])
+@pytest.mark.parametrize("temperatures", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_learned_link_model(temperatures):
     """p is an expression, and the limit makes the prior's normaliser depend on it."""
     data, graphs = en.panel("sar"), en.all_graphs()
@@ -119,10 +149,9 @@ def test_learned_link_model(temperatures):
     )
     mass = joint.sum(0)
     exact = en.exact_posterior("sar", data, mass=mass)
-    exact.means = {
-        "rho": exact.means["rho"],
-        "slope": (0.5 + nodes) @ (joint[:, mass > 0] / mass[mass > 0]) @ exact.probability,
-    }
+    at_nodes = (joint[:, mass > 0] / mass[mass > 0]) @ exact.probability
+    exact.means = {"rho": exact.means["rho"], "slope": (0.5 + nodes) @ at_nodes}
+    exact.squares["slope"] = (0.5 + nodes) ** 2 @ at_nodes
     exact.check(idata.posterior)
 
 
@@ -153,13 +182,14 @@ def nonconjugate_posterior(y, x):
             ]
         )
     joint = special.softmax(np.array(logs))
-    means = dict(
-        zip(("rho", "direct", "total"), np.einsum("rgb,rqgb->q", joint, np.array(values)), strict=True)
+    means, squares = (
+        dict(zip(("rho", "direct", "total"), np.einsum("rgb,rqgb->q", joint, x), strict=True))
+        for x in (np.array(values), np.square(values))
     )
-    return en.Exact(graphs, joint.sum((0, 2)), means)
+    return en.Exact(graphs, joint.sum((0, 2)), means, squares)
 
 
-@pytest.mark.parametrize("how", ["pm.sample", "tempered"])
+@pytest.mark.parametrize("how", ["pm.sample", pytest.param("tempered", marks=pytest.mark.slow)])
 def test_hand_written_with_nonconjugate_priors(how):
     data = en.panel("sar")
     y, x = (data[name].to_numpy().reshape(-1, en.N) for name in ("y", "x"))

@@ -1,4 +1,4 @@
-"""Low-rank updates and running sums against direct computation."""
+"""The kernels against dense linear algebra, and their moves against the enumerated conditional."""
 
 import itertools
 
@@ -6,154 +6,214 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
+from scipy import sparse, special, stats
 
-from pymc_sw.kernels import determinant, row_pairs
-from pymc_sw.kernels.base import Effort, Likelihood, LinkPrior, Slopes
-from pymc_sw.kernels.directed import describe_row, empty_row
+from pymc_sw._jit import kernel
+from pymc_sw.kernels import determinant, stream
+from pymc_sw.kernels.directed import Effort, scan_directed
+from pymc_sw.kernels.effects import metric_of
+from pymc_sw.kernels.graph import LinkPrior, all_candidates, candidates_among, graph_of, in_slots, omega_of
+from pymc_sw.kernels.likelihood import Parameters, Regression, SlopePrior, likelihood_of
+from pymc_sw.kernels.moments import combined_pencil, moments_of
+from pymc_sw.kernels.pencil import graph_pencil, marginals
 from pymc_sw.kernels.proposals import affinities
-from pymc_sw.kernels.residuals import residuals
-from pymc_sw.kernels.row_moves import toggle_link
-from pymc_sw.kernels.sweep import sweep_links
+from pymc_sw.kernels.rewire import rewire
+from pymc_sw.kernels.stream import stream_from
+from pymc_sw.kernels.symmetric import scan_symmetric
 from tests.enumeration import weights_of
-from tests.stats import assert_mean
+from tests.stats import assert_frequencies
+
+pytestmark = pytest.mark.numerical
 
 seeds = st.integers(0, 2**32 - 1)
+PERIODS, PRECISION, TEMPERED = 5, 0.8, 0.6
 
 
-def random_graph(rng, n, symmetric=False):
-    omega = (rng.random((n, n)) < rng.uniform(0, 0.7)) & ~np.eye(n, dtype=bool)
-    omega[rng.integers(n)] = False
+def random_graph(rng, allowed, symmetric=False):
+    omega = (rng.random(allowed.shape) < rng.uniform(0, 0.7)) & allowed
+    omega[rng.integers(len(omega))] = False
     return (omega & omega.T if symmetric else omega).astype(np.int8)
 
 
-def spatial_filter(omega, rho, standardize):
-    return np.eye(len(omega)) - rho * weights_of(omega, standardize)
-
-
-def random_likelihood(rng, n, error, durbin, standardize, time_effects, periods=5):
-    own, lag = rng.normal(size=(2, 4, n, periods))
-    lagged = np.array([durbin, False, False, durbin])
-    weights, source = rng.uniform(0.5, 2, n), rng.normal(size=(n, periods))
-    switches = (error, standardize, time_effects, float(periods), float(periods))
+def random_model(rng, n, error, durbin, time_effects, cell_weights, size=1.0):
+    """With unequal weights. Cell weights come with unit effects, and hold any time effects."""
+    own, lag = size * rng.normal(size=(2, 4, n, PERIODS))
+    lagged, level = np.array([durbin, False, False, durbin]), rng.normal(size=PERIODS) * size * (not error)
+    source, lag = size * rng.normal(size=(n, PERIODS)), lag * lagged[:, None, None]
+    regression = Regression(
+        own, lag, lagged, source, level, error, 2.0 * PERIODS, float(PERIODS * time_effects)
+    )
+    metric = metric_of(rng.uniform(0.3, 3, (PERIODS, n) if cell_weights else n), (n, PERIODS), cell_weights)
     root = rng.normal(size=(3, 3))
-    slopes = Slopes(root @ root.T + np.eye(3), rng.normal(size=3))
-    return Likelihood(own, lag * lagged[:, None, None], lagged, source, weights, *switches), slopes
+    prior = SlopePrior(root @ root.T + np.eye(3), rng.normal(size=3))
+    return regression, metric, prior
 
 
-@given(seeds, st.integers(3, 9), st.booleans())
-def test_row_updates_match_direct_determinants_and_inverses(seed, n, standardize):
-    rng = np.random.default_rng(seed)
-    rho = rng.uniform(-0.99, 0.99) / (1 if standardize else n - 1)
-    old, other = random_graph(rng, n), random_graph(rng, n)
-    changed, new = rng.permutation(n)[: rng.integers(1, 4)], old.copy()
-    new[changed] = other[changed]
-    before, after = spatial_filter(old, rho, standardize), spatial_filter(new, rho, standardize)
-    inverse, exact = np.linalg.inv(before).T.copy(), np.linalg.det(after) / np.linalg.det(before)
+def at(graph, model, rho):
+    return likelihood_of(graph, *model, Parameters(np.ones(4), rho, PRECISION, TEMPERED))
 
-    np.testing.assert_allclose(determinant.rows_ratio(inverse, changed, after[changed]), exact)
-    ratios = [determinant.replace_row(inverse, i, after[i], 0, n) for i in changed]
-    np.testing.assert_allclose(np.prod(ratios), exact)
-    np.testing.assert_allclose(inverse.T, np.linalg.inv(after), atol=1e-10)
-    np.testing.assert_allclose(
-        determinant.log_det(new, rho, standardize), np.linalg.slogdet(after)[1], atol=1e-12
+
+def dense_gaussian(w, model, rho):
+    """The log target without ``|A|``, by a regression on dummies; and the slopes' mean and covariance."""
+    (regression, metric, prior), precision, b = model, PRECISION, TEMPERED
+    n, u = len(w), regression.own - w @ regression.lag
+    columns = u - rho * w @ u if regression.error else u.copy()
+    if not regression.error:
+        columns[0] -= rho * (w @ regression.source - regression.level)
+    loading = 1 - rho * w.sum(1) * regression.error
+    dummies = [
+        np.outer(loading, period) for period in np.eye(PERIODS) if regression.time_effects and metric.steady
+    ]
+    dummies += [np.outer(unit, np.ones(PERIODS)) for unit in np.eye(n) if not metric.steady]
+    design = (np.array([*columns, *dummies]) * np.sqrt(b * precision * metric.weights)).reshape(
+        -1, n * PERIODS
     )
+    gram = design @ design.T
+    posterior, shift = gram[1:, 1:].copy(), -gram[1:, 0]
+    posterior[:3, :3] += prior.precision
+    shift[:3] += prior.shift
+    covariance = np.linalg.inv(posterior)
+    value = shift @ covariance @ shift - gram[0, 0] - np.linalg.slogdet(posterior)[1]
+    value += (1 - b) * regression.time_effects * np.log(loading @ loading)
+    return value / 2, (covariance @ shift)[:3], covariance[:3, :3]
 
 
-@given(seeds, st.sampled_from([2, 5, 17, 40, 90]), *[st.booleans()] * 5)
-def test_a_sweep_tracks_the_determinant(seed, n, symmetric, error, durbin, standardize, time_effects):
-    """The larger sizes cross the blocks in which updates are delayed."""
+def log_det(omega, rho, standardize):
+    return np.linalg.slogdet(np.eye(len(omega)) - rho * weights_of(omega, standardize))[1]
+
+
+@given(seeds, *[st.booleans()] * 5)
+def test_pencils_give_the_marginal_for_every_rho_and_w(seed, error, durbin, standardize, time_effects, cells):
+    rng, n, rhos = np.random.default_rng(seed), 5, np.array([-0.2, 0.05, 0.15])
+    model = regression, metric, prior = random_model(rng, n, error, durbin, time_effects, cells)
+    omegas, gamma = [random_graph(rng, ~np.eye(n, dtype=bool)) for _ in range(2)], np.array([0.3, 0.7])
+    matrices = [weights_of(omega, standardize) for omega in omegas]
+    moments = moments_of(regression, metric, [sparse.csr_array(w) for w in matrices])
+    pencils = [graph_pencil(graph_of(o, all_candidates(n), standardize), regression, metric) for o in omegas]
+    pencils.append(combined_pencil(moments, gamma))
+
+    found = [marginals(pencil, rhos, PRECISION, TEMPERED, prior) for pencil in pencils]
+    exact = [
+        [dense_gaussian(w, model, rho)[0] for rho in rhos]
+        for w in [*matrices, np.tensordot(gamma, matrices, 1)]
+    ]
+    assert np.ptp(np.subtract(found, exact)) < 1e-8
+
+
+@given(seeds, st.sampled_from([2, 5, 17, 40, 130]), *[st.booleans()] * 7)
+def test_a_sweep_tracks_the_determinant(
+    seed, n, symmetric, error, durbin, standardize, effects, cells, narrow
+):
+    """The larger sizes cross the blocks in which updates are delayed, and the last is left to LAPACK."""
     rng = np.random.default_rng(seed)
-    like, slopes = random_likelihood(rng, n, error, durbin, standardize, time_effects)
     rho = rng.uniform(-0.95, 0.95) / (1 if standardize else n - 1)
-    omega = random_graph(rng, n, symmetric)
-    prior = LinkPrior(np.where(np.eye(n), -np.inf, -2.0), np.zeros(n), 0.0, symmetric, False)
-    before = np.linalg.slogdet(spatial_filter(omega, rho, standardize))[1]
-    moves, change = sweep_links(
-        omega, rho, np.ones(4), 0.3, 0.7, like, slopes, prior, affinities(like), Effort(30, 2, 2, 1), rng
+    model = random_model(rng, n, error, durbin, effects, cells, size=0.5)
+    allowed = np.triu(rng.random((n, n)) < (0.25 if narrow and n > 5 else 1), 1)
+    allowed, random = allowed | allowed.T, stream_from(rng)
+    candidates, omega = candidates_among(allowed), random_graph(rng, allowed, symmetric)
+    graph = graph_of(omega, candidates, standardize)
+    likelihood = at(graph, model, rho)
+    prior = LinkPrior(
+        in_slots(np.where(allowed, -2, -np.inf), candidates, float), np.zeros(n), 0.0, symmetric, False
     )
 
-    np.testing.assert_allclose(
-        before + change, np.linalg.slogdet(spatial_filter(omega, rho, standardize))[1], atol=1e-8
-    )
-    assert moves > 0 or n < 17
-    assert np.isin(omega, (0, 1)).all() and not omega.diagonal().any()
-    assert (omega == omega.T).all() or not symmetric
-
-
-def dense_marginal(omega, rho, coefs, scale, like, slopes):
-    """The Gaussian term with the slopes that W does not multiply, and the time effects, integrated out."""
-    w, (_, n, periods) = weights_of(omega, like.standardize), like.own.shape
-    u = like.own - w @ like.lag
-    columns = u - rho * w @ u if like.error else u - rho * np.eye(4)[0, :, None, None] * (w @ like.source)
-    free = [c for c in range(1, 4) if not (like.error or like.lagged[c])]
-    dummies = [np.outer(np.ones(n), np.eye(periods)[t]) for t in range(periods * like.time_effects)]
-    root = np.sqrt(scale * like.weights)[:, None]
-    e = (root * np.tensordot(coefs, columns, 1)).ravel()
-    design = np.reshape([root * x for x in [*columns[free], *dummies]], (-1, n * periods))
-    precision, shift = design @ design.T, -design @ e
-    chosen = np.array(free, int) - 1
-    precision[: len(free), : len(free)] += slopes.precision[np.ix_(chosen, chosen)]
-    shift[: len(free)] += (slopes.shift - slopes.precision @ coefs[1:])[chosen]
-    return -e @ e / 2 + shift @ np.linalg.solve(precision, shift) / 2
-
-
-@given(seeds, *[st.booleans()] * 4)
-def test_a_row_is_a_quadratic_in_its_links(seed, error, durbin, standardize, time_effects):
-    rng, n = np.random.default_rng(seed), 5
-    like, slopes = random_likelihood(rng, n, error, durbin, standardize, time_effects and not error)
-    omega, i, rho, coefs = random_graph(rng, n), rng.integers(n), 0.2, np.r_[1, rng.normal(size=3)]
-    state = residuals(omega, rho, coefs, 0.8, 1.0, like, slopes, rng)
-    row = empty_row(state, np.zeros(n), standardize)
-    describe_row(row, omega, i, rho, state, standardize, np.empty((state.c.size + 3, 5)))
-    q = row.mix[0] * row.gram - row.low.T @ row.low + (row.mix[1] * row.lag_gram if state.spread else 0)
-    np.testing.assert_allclose(row.product, q @ omega[i], atol=1e-9)
-    np.testing.assert_allclose(row.diagonal, q.diagonal(), atol=1e-9)
-
-    differences = []
-    for _ in range(6):
-        omega[i] = rng.integers(2, size=n) * (np.arange(n) != i)
-        x = weights_of(omega, standardize)[i]
-        differences.append(
-            x @ row.linear - x @ q @ x / 2 - dense_marginal(omega, rho, coefs, 0.8, like, slopes)
-        )
-    np.testing.assert_allclose(differences, differences[0], atol=1e-8)
-
-
-@pytest.mark.parametrize("prior", ["fixed links", "gaps"])
-@pytest.mark.parametrize(("error", "standardize"), [(False, True), (True, False)])
-def test_moves_of_pairs_alone_keep_a_rows_conditional(error, standardize, prior):
-    """Rows drawn from the enumerated conditional still follow it after the moves."""
-    rng, n, rho = np.random.default_rng(0), 8, 0.8 if standardize else 0.12
-    like, slopes = random_likelihood(rng, n, error, True, standardize, False)
-    like, coefs, count = like._replace(power=20.0), np.array([1, 0.3, -0.2, 0.1]), rng.normal(size=n)
-    omega = np.eye(n, dtype=np.int8)[[1, 0, 0, 0, 0, 4, 7, 6]]  # links back to the row make log|A| bend
-    log_odds = np.where(omega, np.inf, -np.inf)
-    log_odds[0, 1:] = rng.normal(size=n - 1)
-    if prior == "fixed links":
-        log_odds[0, 1:3] = np.inf, -np.inf
+    inverse, before = determinant.invert(graph, rho)
+    assert before == pytest.approx(log_det(omega, rho, standardize), abs=1e-9)
+    affinity = affinities(candidates, likelihood.regression)
+    _, rewired = rewire(graph, prior, likelihood, inverse, affinity, 30, random)
+    filter_ = np.eye(n) - rho * weights_of(omega_of(graph), standardize)
+    np.testing.assert_allclose(inverse.T, np.linalg.inv(filter_), atol=1e-9)
+    if symmetric:
+        moves, scanned = scan_symmetric(graph, prior, likelihood, inverse, random)
     else:
-        count[[0, 2]] = -np.inf
-    rows, logp = np.c_[np.zeros(128), list(itertools.product((0, 1), repeat=7))].astype(np.int8), []
-    for row in rows:
-        graph = np.vstack([row, omega[1:]])
-        value = dense_marginal(graph, rho, coefs, 0.3, like, slopes) + count[row.sum()]
-        value += like.power * np.linalg.slogdet(spatial_filter(graph, rho, standardize))[1]
-        logp.append(value + special.log_expit(np.where(row, log_odds[0], -log_odds[0])).sum())
-    exact = special.softmax(logp) @ rows
+        moves, scanned = scan_directed(graph, prior, likelihood, inverse, Effort(2, 2, 1), random)
 
-    link_prior, draws = LinkPrior(log_odds, count, 0.0, False, False), []
-    state = residuals(omega, rho, coefs, 0.3, 1.0, like, slopes, rng)
-    row, pairs = empty_row(state, count, standardize), row_pairs.empty_pairs(n)
-    describe_row(row, omega, 0, rho, state, standardize, np.empty((state.c.size + 3, state.e.shape[1])))
-    row.b[:] = np.linalg.inv(spatial_filter(omega, rho, standardize))[:, 0]
-    row_pairs.fill_square(pairs.square, row)
-    starts = rng.choice(rows, 3000, p=special.softmax(logp))
-    for start in starts:
-        for j in np.flatnonzero(omega[0] != start):
-            toggle_link(omega, 0, j, row)
-        for _ in range(3):
-            row_pairs.redraw_pair(omega, 0, row, pairs, rho, like.power, standardize, link_prior, rng)
-        draws.append(omega[0].copy())
-    assert (starts != draws).any(1).mean() > 0.1
-    assert_mean(np.array([draws], dtype=float), exact)
+    omega = omega_of(graph)
+    assert before + rewired + scanned == pytest.approx(log_det(omega, rho, standardize), abs=1e-8)
+    assert determinant.log_det(graph, rho) == pytest.approx(log_det(omega, rho, standardize), abs=1e-9)
+    assert moves > 0 or n < 40
+    assert not omega[~allowed].any() and ((omega == omega.T).all() or not symmetric)
+    assert all(
+        graph.chosen[i, : graph.counts[i]].tolist() == np.flatnonzero(graph.linked[i]).tolist()
+        for i in range(n)
+    )
+
+
+#: Six units with at most three candidates each. The FIXED pairs are always linked, which makes log|A| bend.
+FREE = {
+    False: [(0, 1), (0, 2), (0, 3), (1, 0), (1, 2), (2, 0), (2, 1)],
+    True: [(0, 1), (0, 2), (1, 2), (2, 4), (1, 5), (3, 4), (3, 5)],
+}
+FIXED = [(3, 0), (4, 5)]
+MOVES = {
+    "directed": lambda *state, random: scan_directed(*state, Effort(1, 2, 0), random),
+    "pairs": lambda *state, random: scan_directed(*state, Effort(1, 0, 4), random),
+    "symmetric": lambda *state, random: scan_symmetric(*state, random),
+}
+
+
+@pytest.mark.parametrize("move", [*MOVES, "rewire directed", "rewire symmetric"])
+@pytest.mark.parametrize(
+    ("error", "durbin", "standardize", "cells", "narrow"),
+    [
+        (False, True, True, False, False),
+        (True, True, True, False, True),
+        (True, True, False, True, False),
+        (False, False, True, True, True),
+    ],
+)
+def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardize, cells, narrow):
+    """Independent exact draws are moved once each, and must still be exact draws."""
+    rng, n, symmetric = np.random.default_rng(0), 6, move.endswith("symmetric")
+    rho = 0.8 if standardize else 0.3
+    model = random_model(rng, n, error, durbin, True, cells, size=0.4)
+    log_odds, count_weights = np.full((n, n), -np.inf), rng.normal(0, 0.5, n)
+    log_odds[tuple(np.transpose(FREE[symmetric]))] = rng.normal(size=7)
+    log_odds[tuple(np.transpose(FIXED))] = np.inf
+    log_odds = np.maximum(log_odds, log_odds.T) if symmetric else log_odds
+    candidates = candidates_among(log_odds > -np.inf) if narrow else all_candidates(n)
+    assert candidates.shape == (n, 3 if narrow else n)
+    prior = LinkPrior(in_slots(log_odds, candidates, float), count_weights, 0.0, symmetric, False)
+
+    omegas, free = (
+        np.repeat([log_odds == np.inf], 128, 0).astype(np.int8),
+        tuple(np.transpose(FREE[symmetric])),
+    )
+    omegas[:, *free] = list(itertools.product((0, 1), repeat=7))
+    omegas |= omegas.mT * symmetric
+    values, means, covariances = zip(
+        *[dense_gaussian(weights_of(o, standardize), model, rho) for o in omegas], strict=True
+    )
+    likelihood = at(graph_of(omegas[0], candidates, standardize), model, rho)
+    power = TEMPERED * likelihood.regression.power
+    logp = values + omegas[:, *free] @ log_odds[free] + count_weights[omegas.sum(2)].sum(1)
+    exact = special.softmax(logp + power * np.array([log_det(omega, rho, standardize) for omega in omegas]))
+
+    starts, roots, ends = rng.choice(128, 6000, p=exact), np.linalg.cholesky(covariances), []
+    affinity, random = affinities(candidates, likelihood.regression), stream_from(rng)
+    for start, noise in zip(starts, rng.normal(size=(len(starts), 3)), strict=True):
+        likelihood.coefs[1:] = means[start] + roots[start] @ noise
+        graph = graph_of(omegas[start], candidates, standardize)
+        state = graph, prior, likelihood, determinant.invert(graph, rho)[0]
+        MOVES[move](*state, random=random) if move in MOVES else rewire(*state, affinity, 40, random)
+        ends.append(omega_of(graph)[free])
+    ends = np.array(ends) @ 2 ** np.arange(7)[::-1]
+    assert (ends != starts).mean() > 0.3
+    assert_frequencies(ends, exact)
+
+
+def test_the_stream_is_splitmix64_and_its_draws_have_their_laws():
+    @kernel
+    def draw(random, out):
+        for i in range(out.shape[1]):
+            out[0, i], out[1, i] = stream.uniform(random), stream.normal(random)
+
+    draws = np.empty((2, 50_000))
+    draw(np.zeros(1, np.uint64), draws)
+    assert draws[0, 0] == pytest.approx(0xE220A8397B1DCDAF / 2**64, abs=2**-52)  # the published first output
+    assert stats.kstest(draws[0], "uniform").pvalue > 1e-4 and stats.kstest(draws[1], "norm").pvalue > 1e-4
+
+
+@given(st.floats(-600, 600))
+def test_the_bound_never_rules_out_a_flip(gain):
+    assert not stream.flips(gain, stream.exp_bound(gain) * (1 + 1e-12))

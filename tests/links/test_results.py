@@ -102,6 +102,7 @@ def test_one_temperature_fails_on_covid_and_says_so(data_folder):
     assert not sw.diagnose(idata).ok
 
 
+@pytest.mark.numerical
 def test_auto_tempers_where_pilots_disagree(data_folder):
     data = pd.read_csv(data_folder / "covid.csv")
     model = sw.sar(

@@ -9,25 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy import special
+from pymc.sampling.mcmc import assign_step_methods
+from scipy import special, stats
 
 import pymc_sw as sw
-from pymc_sw.custom_steps import binary_gibbs
-from pymc_sw.custom_steps.conditional import conditional_of
+from pymc_sw.custom_steps.blocks import links
 from pymc_sw.custom_steps.reading import read
-from pymc_sw.kernels.regression import cross_at
+from pymc_sw.custom_steps.replica import Replica
+from pymc_sw.custom_steps.target import Target
 from tests import enumeration as en
 from tests.links.models import INTERPRETED, QUIET, build, small_model
-from tests.stats import assert_mean
+from tests.stats import assert_mean, assert_moments
 
 Y, X = (en.panel("sar")[name].to_numpy().reshape(-1, en.N) for name in ("y", "x"))
-
-
-def assigned(model):
-    """The class of each free variable's step."""
-    return {model.values_to_rvs[v].name: type(step).__name__ for step in sw.steps(model) for v in step.vars}
 
 
 def claimed(model):
@@ -57,31 +51,22 @@ def heteroskedastic(likelihood, fixed_effects, **prior):
 @pytest.mark.parametrize("fixed_effects", [None, "both"])
 @pytest.mark.parametrize("likelihood", [sw.SpatialLag, sw.SpatialError])
 def test_the_target_is_the_models_logp(likelihood, fixed_effects):
-    """What the kernels are given reproduces the model's logp, in every variable at once."""
+    """What the ladder exchanges on is the model's log likelihood, in every variable at once."""
     model = heteroskedastic(likelihood, fixed_effects)
-    logp, reading = model.compile_fn(model.logp(), **INTERPRETED), read(model)
-    conditional = conditional_of(reading)
-    grid = conditional.grid(reading.rho, reading.inputs.rho)
-
-    @given(st.integers(0, 2**32 - 1))
-    @settings(max_examples=8)
-    def check(seed):
-        rng, differences = np.random.default_rng(seed), []
-        sigma = rng.normal(size=4)
-        for _ in range(4):
-            point = {"omega": rng.choice(en.all_graphs()), "slopes": rng.normal(size=2), "sigma_log__": sigma}
-            point["rho_logodds__"] = np.array(rng.normal())
-            state, coefs, cross = conditional.at(point), conditional.coefs(point), np.empty((3, 3))
-            load = cross_at(conditional.pencil(state), state.rho, cross)
-            target = -state.scale * coefs @ cross @ coefs / 2 - state.like.periods * np.log(load) / 2
-            target += state.slopes.shift @ coefs[1:] - coefs[1:] @ state.slopes.precision @ coefs[1:] / 2
-            target += conditional.jacobian(state, np.array([state.rho]))[0]
-            target += grid({**point, "rho_logodds__": point["rho_logodds__"][None]})[0][0]
-            target += conditional.link_prior(point).log_odds[point["omega"] > 0].sum()
-            differences.append(target - logp(point))
-        np.testing.assert_allclose(differences, differences[0], atol=1e-8)
-
-    check()
+    logp, target = (
+        model.compile_fn(model.logp([model["y"]]), inputs=model.value_vars, **INTERPRETED),
+        Target(read(model)),
+    )
+    rng, differences = np.random.default_rng(0), []
+    for _ in range(12):
+        point = {name: rng.normal(size=value.shape) for name, value in target.start.items()}
+        point["omega"] = rng.choice(en.all_graphs())
+        replica = Replica(target, point)
+        # Under unequal weights, ``fit`` leaves out the part of the effects' integral that is not tempered.
+        h, a, free = np.exp(-2 * point["sigma_log__"]), replica.loading(), replica.regression.time_effects
+        untempered = free / 2 * (np.log(h).mean() + np.log(a @ a) - np.log(h @ a**2))
+        differences.append(replica.fit() + untempered - logp(point))
+    assert np.ptp(differences) < 1e-8
 
 
 @pytest.mark.parametrize(
@@ -107,9 +92,13 @@ def test_rho_follows_a_two_peaked_prior_and_a_potential():
         rho = pm.Deterministic("rho", 2 * pm.Mixture("u", [0.5, 0.5], pm.Beta.dist([10, 20], [10, 4])) - 1)
         pm.Potential("lean", -2 * rho)
         sw.SpatialLag("y", omega, rho, X, 2.5, observed=Y)
-    point, logp = model.initial_point(), model.compile_fn(model.logp(), **INTERPRETED)
-    values = np.linspace(-4, 6, 200)
-    exact = special.softmax([logp({**point, "u_logodds__": value}) for value in values])
+    point, values = read(model).start, np.linspace(-4, 6, 200)
+    u = special.expit(values)
+    a = np.eye(4) - (2 * u - 1)[:, None, None] * en.weights_of(point["omega"])
+    logp = np.log(stats.beta.pdf(u[:, None], [10, 20], [10, 4]).sum(1) * u * (1 - u)) - 2 * (2 * u - 1)
+    exact = special.softmax(
+        logp + len(Y) * np.linalg.slogdet(a)[1] - ((Y @ a.mT - X) ** 2).sum((1, 2)) / 12.5
+    )
     step, draws = sw.GriddyGibbs(model=model, rng=1), []
     for draw in range(4200):
         step.tune = draw < 200
@@ -124,11 +113,14 @@ def test_rho_follows_a_two_peaked_prior_and_a_potential():
 def test_a_precision_for_each_unit_is_drawn_exactly():
     with pm.Model() as model:
         omega, tau = sw.Adjacency("omega", 4, p=0.5), pm.Gamma("tau", 3, [1, 2, 3, 4])
-        sw.SpatialError("y", omega, 0.4, X, tau**-0.5, fixed_effects="unit", observed=Y)
-    point, step = model.initial_point(), sw.ConjugateGibbs(model=model, rng=1, compile_kwargs=INTERPRETED)
-    e = (Y - X) @ (np.eye(4) - 0.4 * en.weights_of(point["omega"])).T
-    exact = (3 + (en.PERIODS - 1) / 2) / (np.arange(1, 5) + ((e - e.mean(0)) ** 2).sum(0) / 2)
-    assert_mean([[np.exp(step.step(point)[0]["tau_log__"]) for _ in range(2000)]], exact)
+        sw.SpatialError("y", omega, 0.4, X, 2 * tau**-0.5, fixed_effects="unit", observed=Y)
+    points, step = [model.initial_point()], sw.ConjugateGibbs(model=model, rng=1)
+    e = (Y - X) @ (np.eye(4) - 0.4 * en.weights_of(points[0]["omega"])).T / 2
+    shape, rate = 3 + (en.PERIODS - 1) / 2, np.arange(1, 5) + ((e - e.mean(0)) ** 2).sum(0) / 2
+    for _ in range(3000):
+        points.append(step.step(points[-1])[0])
+    draws = np.exp([[point["tau_log__"] for point in points[1:]]])
+    assert_moments(draws, shape / rate, shape * (shape + 1) / rate**2)
 
 
 def test_a_swapped_prior_goes_to_nuts():
@@ -140,7 +132,9 @@ def test_a_swapped_prior_goes_to_nuts():
         "rho": "GriddyGibbs",
         "omega": "BinaryGibbs",
     }
-    assert assigned(small_model("sdm", priors=priors)) == steps
+    model = small_model("sdm", priors=priors)
+    chosen = assign_step_methods(model)[1]
+    assert {model.values_to_rvs[v].name: kind.__name__ for kind in chosen for v in chosen[kind]} == steps
 
 
 @pytest.mark.parametrize(
@@ -169,7 +163,10 @@ def test_only_linear_slopes_are_conjugate(mean, conjugate):
     [
         (pt.sqrt, True),
         (lambda v: v, False),
-        (lambda v: pt.sqrt(2 * v), False),
+        (lambda v: pt.sqrt(2 * v), True),
+        (lambda v: (1 / v) ** -0.5 * np.arange(1, 5), True),
+        (lambda v: pt.sqrt(v + 1), False),
+        (lambda v: pt.sqrt(v) * v, False),
         (lambda v: pt.sqrt(pt.minimum(v, 1e9)), False),
     ],
 )
@@ -187,6 +184,7 @@ def test_a_potential_added_later_is_seen():
     assert claimed(model) == {"beta"}
 
 
+@pytest.mark.numerical
 def test_a_hierarchical_prior_on_the_slopes():
     """A scale with a needle-sharp prior gives the posterior of the fixed scale."""
 
@@ -225,7 +223,9 @@ def test_steps_leave_their_input_alone_and_can_be_resumed():
         ]
 
 
-@pytest.mark.parametrize(("temperatures", "context"), [(1, "spawn"), (3, None)])
+@pytest.mark.parametrize(
+    ("temperatures", "context"), [(1, None), pytest.param(3, "spawn", marks=pytest.mark.slow), (3, None)]
+)
 def test_a_seed_gives_the_same_draws_wherever_chains_run(temperatures, context):
     model, options = (
         small_model(fixed_effects="both"),
@@ -257,15 +257,15 @@ def test_starts_are_dispersed_within_the_prior(monkeypatch):
 def test_ctrl_c_inside_a_kernel_keeps_the_draws(monkeypatch, request, most_bytes):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    calls, sweep = [], binary_gibbs.sweep_links
+    calls, sweep = [], links.scan_directed
 
     def interrupted(*arguments):
         calls.append(None)
-        if len(calls) == 41:
+        if len(calls) == 42:  # the first call compiles
             signal.raise_signal(signal.SIGINT)
         return sweep(*arguments)
 
-    monkeypatch.setattr(binary_gibbs, "sweep_links", interrupted)
+    monkeypatch.setattr(links, "scan_directed", interrupted)
     monkeypatch.setattr("pymc_sw.sampling.mcmc.GRAPH_BYTES", most_bytes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -294,6 +294,7 @@ def test_nuts_options_reach_the_replicas(monkeypatch):
     assert seen == [0.93, 0.93]
 
 
+@pytest.mark.numerical
 def test_the_ladder_tunes_itself_to_equal_rejection():
     model = small_model(n=12, periods=30)
     step, point = (

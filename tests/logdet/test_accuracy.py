@@ -11,6 +11,8 @@ from scipy.special import logsumexp, softmax
 from pymc_sw.datasets import lucas_houses
 from pymc_sw.logdet import Candidates, polynomials
 
+pytestmark = pytest.mark.numerical
+
 ONE = np.ones(1)
 KINDS = ["stochastic", "islands", "binary", "weighted"]
 

@@ -39,6 +39,7 @@ def client():
         yield client
 
 
+@pytest.mark.numerical
 def test_chains_survive_a_killed_worker(client, tmp_path):
     model, marker = small_model(fixed_effects="both"), tmp_path / "victim"
     options = QUIET | {"random_seed": 1, "temperatures": 2, "sweeps": 2, "compile_kwargs": INTERPRETED}

@@ -124,7 +124,7 @@ def test_prediction_of_new_periods(fitted):
 def test_pymcs_posterior_predictive_has_the_models_noise(fitted, case):
     _, model, idata = fitted(*case)
     theirs = pm.sample_posterior_predictive(
-        idata, model=model, random_seed=1, progressbar=False, compile_kwargs=INTERPRETED
+        idata, model=model, random_seed=1, progressbar=False, compile_kwargs={**INTERPRETED}
     )
     expected, posterior = sw.predict(idata, model, noise=False), groups(idata)["posterior"]
     for draws in (theirs.posterior_predictive["y"], sw.predict(idata, model, random_seed=1)):
@@ -139,7 +139,9 @@ def test_pymcs_posterior_predictive_has_the_models_noise(fitted, case):
 
 @pytest.mark.parametrize("case", [CASES[1], CASES[5], CASES[6]])
 def test_prior_predictive_is_labelled_and_finite(fitted, case):
-    draws = pm.sample_prior_predictive(10, model=fitted(*case)[1], random_seed=1, compile_kwargs=INTERPRETED)
+    draws = pm.sample_prior_predictive(
+        10, model=fitted(*case)[1], random_seed=1, compile_kwargs={**INTERPRETED}
+    )
     y = draws.prior_predictive["y"]
     assert y.dims == ("chain", "draw", "time", "unit") and y["time"][0] == 2000 and np.isfinite(y).all()
 

@@ -37,7 +37,7 @@ def find_peaks(density: Density, start: Array, spatial: Array, rng: np.random.Ge
         return peaks
     points = np.where(spatial, 2 * rng.standard_normal((_SCATTER, start.size)), peaks[0].center)
     heights = density(points)
-    best = np.argsort(-heights)[:_TESTED]
+    best = np.argsort(-heights, kind="stable")[:_TESTED]
     # Scattered points fall far below a narrow peak, so the best of them sets the standard.
     best = best[heights[best] > heights.max() - max(peaks[0].height - heights.max(), 0) - 10]
     points, heights = points[best], heights[best]
@@ -79,7 +79,8 @@ def climb(density: Density, center: Array) -> Peak:
         curvature = np.diag(bends[:size])
         curvature[i, j] = curvature[j, i] = (bends[size:] - bends[i] - bends[j]) / 2
         values, vectors = np.linalg.eigh(curvature)
-        values = np.maximum(np.abs(values), 0.01)
+        # Far from the peak, differences can misjudge the curvature by any factor, so axes change by steps.
+        values = np.clip(np.abs(values), 1e-2, 1e4)
         root = root @ vectors / np.sqrt(values)
         slope = (up - down)[:size] @ vectors / np.sqrt(values) / (2 * spacing)
         tries = center + _LENGTHS[:, None] * (root @ slope)
@@ -91,4 +92,6 @@ def climb(density: Density, center: Array) -> Peak:
             )
         if gain < 0.1 and np.abs(np.log(values)).max() < 1.5:
             break
+    if np.linalg.norm(root, axis=1).min() < 1e-12 * np.abs(center).max():
+        raise ValueError("The density has no smooth peak: it is infinite, or cut off, where it is highest.")
     return Peak(center, float(height), root)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from pymc_sw._typing import Array
-from pymc_sw.averaging.modes import Density, Peak
+from pymc_sw.sampling.integrand import Integrand
+from pymc_sw.sampling.modes import Density, Peak, find_peaks
 
 _DEGREES = 5
 #: The best scale of such a t is a little below the standard deviation of a nearly Gaussian target.
@@ -44,6 +45,9 @@ class Proposal(NamedTuple):
         constant += np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
         return constant[:, None] - power * np.log1p((self.whiten(points) ** 2).sum(2) / _DEGREES)
 
+    def log_density(self, points: Array) -> Array:
+        return np.logaddexp.reduce(self.log_parts(points))
+
 
 class Sample(NamedTuple):
     """Weighted points, and the logarithm of the integral that they estimate."""
@@ -71,18 +75,22 @@ class Sample(NamedTuple):
 def weigh(density: Density, proposal: Proposal, count: int, rng: np.random.Generator) -> Sample:
     """A fresh sample. Having played no part in the adaptation, it estimates the integral without bias."""
     points = proposal.draw(count, rng)
-    logs = density(points) - np.logaddexp.reduce(proposal.log_parts(points))
+    logs = density(points) - proposal.log_density(points)
     weights = np.exp(logs - logs.max())
     return Sample(points, weights / weights.sum(), float(logs.max() + np.log(weights.mean())))
 
 
-def adapt(density: Density, peaks: list[Peak], rng: np.random.Generator) -> Proposal:
+def fit_proposal(integrand: Integrand, rng: np.random.Generator) -> Proposal:
     """Start from the peaks, and match moments until that stops paying."""
+    start = integrand.row(integrand.start)
+    peaks = (
+        find_peaks(integrand, start, integrand.spatial, rng) if start.size else [Peak(start, 0.0, np.eye(0))]
+    )
     centers, _, roots = map(np.array, zip(*peaks, strict=True))
     proposal = Proposal(_guard(softmax([peak.log_mass for peak in peaks])), centers, roots)
     size = centers.shape[1]
     for _ in range(10):
-        sample = weigh(density, proposal, (300 + 60 * size) * len(peaks), rng)
+        sample = weigh(integrand, proposal, (300 + 60 * size) * len(peaks), rng)
         efficiency, before = sample.ess / len(sample.points), proposal.efficiency
         proposal = _refit(proposal, sample)._replace(efficiency=efficiency)
         if efficiency > 0.25 or (sample.ess > LEAST_ESS and efficiency < 1.3 * before):

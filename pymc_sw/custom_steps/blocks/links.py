@@ -1,0 +1,153 @@
+"""Updates of binary links."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_sw._evaluation import Function
+from pymc_sw._typing import Point, Tensor
+from pymc_sw.custom_steps.blocks.base import Block
+from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.custom_steps.replica import Replica
+from pymc_sw.custom_steps.target import Target
+from pymc_sw.distributions.adjacency import AdjacencyRV
+from pymc_sw.distributions.graphs import satisfies
+from pymc_sw.kernels.determinant import invert
+from pymc_sw.kernels.directed import Effort, scan_directed
+from pymc_sw.kernels.graph import all_candidates, graph_of, omega_of
+from pymc_sw.kernels.likelihood import stable_prior
+from pymc_sw.kernels.proposals import affinities, apply_move, even_affinities, link_buffer, propose
+from pymc_sw.kernels.rewire import rewire
+from pymc_sw.kernels.stream import stream_from
+from pymc_sw.kernels.symmetric import scan_symmetric
+
+_log = logging.getLogger("pymc")
+_NO_INVERSE = np.empty((0, 0))
+#: A move of pairs costs as much as a swap for every unit, and beyond this many units no longer repays that.
+_MOST_FOR_PAIRS = 48
+#: Setting up the rewirings costs as much as many of them, so they come in batches, in one sweep out of four.
+_REWIRING_CHANCE, _MOST_REWIRINGS = 0.25, 96
+
+
+def effort_for(n: int, rungs: int) -> Effort:
+    """Setting up a row costs more than a pass over its links, so each set-up serves several.
+
+    Moves of pairs repay their cost only where the posterior is rugged enough to need tempering.
+    """
+    if rungs > 1 and n <= _MOST_FOR_PAIRS:
+        return Effort(passes=2, swaps=1, pairs=2)
+    return Effort(passes=3, swaps=3, pairs=0)
+
+
+class Links(Block):
+    """Rewirings, and then a scan over every link, for a graph that is nothing but the likelihood's W."""
+
+    step, statistic, collapses = "binary_gibbs", "link_moves", True
+
+    @staticmethod
+    def claims(reading: Reading) -> Sequence[Tensor]:
+        return [] if reading.links is None else [reading.links]
+
+    def start_chain(self, target: Target, rungs: int) -> None:
+        self.effort, self.checked = effort_for(target.design.n, rungs), False
+        # Taken at the model's initial point, so that proposals do not depend on a chain's path.
+        self.affinity = affinities(target.kind.candidates, Replica(target, target.start).declared)
+
+    def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
+        return self._sweep(replica, inverse_temperature, rng.random() < _REWIRING_CHANCE, rng)
+
+    def compile(self, replica: Replica, rng: np.random.Generator) -> None:
+        self._sweep(replica, 1.0, True, rng)
+
+    def _sweep(
+        self, replica: Replica, inverse_temperature: float, rewiring: bool, rng: np.random.Generator
+    ) -> int:
+        if not self.checked:
+            self._check_start(replica.point)
+        graph, prior, likelihood = replica.w, replica.link_prior, replica.likelihood(inverse_temperature)
+        inverse, log_det, moves, stream = _NO_INVERSE, 0.0, 0, stream_from(rng)
+        if likelihood.regression.power:
+            prior, (inverse, log_det) = stable_prior(prior, graph, replica.rho), invert(graph, replica.rho)
+        if log_det == -np.inf:
+            raise ValueError(f"I - rho W may be singular at rho = {replica.rho}. Start from a smaller rho.")
+        if rewiring:
+            attempts = min(2 * len(graph.counts), _MOST_REWIRINGS)
+            moves, change = rewire(graph, prior, likelihood, inverse, self.affinity, attempts, stream)
+            log_det += change
+        if prior.symmetric:
+            flips, change = scan_symmetric(graph, prior, likelihood, inverse, stream)
+        else:
+            flips, change = scan_directed(graph, prior, likelihood, inverse, self.effort, stream)
+        replica.put(self.values[0].name, omega_of(graph), w=graph, log_det=log_det + change)
+        return moves + flips
+
+    def _check_start(self, point: Point) -> None:
+        """The kernels assume that they start from a graph that the prior allows."""
+        (value,), reading = self.values, self.reading
+        (log_odds,) = Function(reading.parameters(value), reading.values)(point)
+        if not satisfies(point[value.name], log_odds, reading.op(value).rules):
+            raise ValueError(
+                f"The starting {value.name} has no prior probability: it must hold 0s and 1s, with no "
+                "self-links, and respect the fixed links, count limits and symmetry. Correct it, or leave it "
+                "out of initvals."
+            )
+        self.checked = True
+
+
+class LinksByLogp(Block):
+    """Flips and rewirings of any other graph, each judged by the model's own logp. No ladder runs it."""
+
+    step, statistic = "binary_gibbs", "link_moves"
+
+    def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
+        super().__init__(reading, values, compile_kwargs)
+        self.logps = {}
+        for value in values:
+            logp = reading.logp(
+                reading.prior_terms(value) + [reading.likelihood] * bool(reading.feeds(value))
+            )
+            self.logps[value] = reading.compile([logp], compile_kwargs)
+            _log.info(
+                f"{value.name} is not just the W of one spatial likelihood, so its moves use the full logp."
+            )
+
+    @staticmethod
+    def claims(reading: Reading) -> Sequence[Tensor]:
+        graphs = [value for value in reading.values if isinstance(reading.op(value), AdjacencyRV)]
+        return [value for value in graphs if value.ndim == 2 and value is not reading.links]
+
+    def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
+        return sum(self._sweep(replica, value, rng) for value in self.values)
+
+    def _sweep(self, replica: Replica, value: Tensor, rng: np.random.Generator) -> int:
+        rules, function, stream = self.reading.op(value).rules, self.logps[value], stream_from(rng)
+        candidates, n = all_candidates(rules.n), rules.n
+        graph, prior = (
+            graph_of(replica.point[value.name], candidates, True),
+            rules.prior(np.eye(n), candidates),
+        )
+        point = replica.point | {value.name: graph.linked}
+        current, moves = float(function(point)[0]), 0
+        if not np.isfinite(current):
+            raise ValueError(
+                f"The model's logp is {current} at the starting {value.name}. Pass another in initvals."
+            )
+        pairs = np.argwhere(~(np.tri(n, dtype=bool) if rules.symmetric else np.eye(n, dtype=bool)))
+        affinity, links = even_affinities(candidates), link_buffer(graph)
+        for turn in range(len(pairs) + 2 * n):
+            if turn < len(pairs):
+                move, slack = pairs[turn : turn + 1], rng.logistic()
+            else:
+                with np.errstate(over="ignore"):  # the stream's arithmetic wraps around
+                    length, hastings = propose(graph, prior, affinity, links, stream)
+                move, slack = links[:length], hastings + rng.standard_exponential()
+            apply_move(graph, move, rules.symmetric)
+            proposed = float(function(point)[0])
+            if len(move) and proposed - current + slack > 0:
+                current, moves = proposed, moves + 1
+            else:
+                apply_move(graph, move, rules.symmetric)
+        replica.put(value.name, graph.linked)
+        return moves

@@ -1,0 +1,83 @@
+"""Exact draws of Gamma factors of the errors' precisions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.random.basic import GammaRV
+
+from pymc_sw._typing import Array, Point, Tensor
+from pymc_sw.custom_steps.blocks.base import Block
+from pymc_sw.custom_steps.graph_tools import power_law
+from pymc_sw.custom_steps.parts import Part
+from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.custom_steps.replica import Replica
+from pymc_sw.custom_steps.target import Target
+
+
+class GammaFactor:
+    """One of ``Reading.variances``, seen as a factor of the precision: itself, or its reciprocal."""
+
+    def __init__(self, reading: Reading, value: Tensor) -> None:
+        self.name, self._sign = value.name, 1 if isinstance(reading.op(value), GammaRV) else -1
+        #: Its Gamma prior's shape and rate. PyTensor's Gamma takes a scale, whose reciprocal is the rate.
+        self.prior = Part(reading, reading.parameters(value), self._shape_and_rate)
+        #: Does it multiply the scalar ``precision``, and leave the weights alone?
+        self.common = value not in reading.parents(reading.precision_and_weights[1])
+
+    def _shape_and_rate(self, shape: Array, scale: Array) -> tuple[Array, Array]:
+        return shape.astype(np.float64), scale.astype(np.float64) ** -self._sign
+
+    def at(self, point: Point) -> Array:
+        return np.exp(self._sign * point[self.name])
+
+    def move(self, replica: Replica, factor: Array) -> None:
+        known = (
+            {"precision": replica.precision * (factor / self.at(replica.point)).item()} if self.common else {}
+        )
+        value = np.asarray(self._sign * np.log(factor)).reshape(np.shape(replica.point[self.name]))
+        replica.put(self.name, value, **known)
+
+
+def entry_of_each_cell(reading: Reading, value: Tensor, target: Target) -> Part[Array]:
+    """Which entry of a variable scales the error of each cell, in the order of a flat (unit, time) array."""
+    law, shape = power_law(reading.inputs.sigma, value), (target.design.periods, target.design.n)
+    assert law is not None
+    return Part(reading, [law.index], lambda index: np.broadcast_to(index, shape).T.ravel())
+
+
+def squares_by_entry(
+    replica: Replica, name: str, entries: Part[Array], inverse_temperature: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """For each entry of a variable: its cells' power in the target, and their sum of ``h * e ** 2``."""
+    shape, cells = replica.point[name].shape, entries(replica.point)
+    squares = replica.precision * replica.metric.weights * replica.draw_errors(inverse_temperature, rng) ** 2
+    powers = np.bincount(cells, minlength=math.prod(shape)) * replica.weight_power(inverse_temperature)
+    return powers.reshape(shape), np.bincount(cells, squares.ravel(), powers.size).reshape(shape)
+
+
+class Precisions(Block):
+    """One variance for all errors, or one for each unit, group or cell. The last gives Student's t."""
+
+    @staticmethod
+    def claims(reading: Reading) -> Sequence[Tensor]:
+        return reading.variances
+
+    def start_chain(self, target: Target, rungs: int) -> None:
+        self.factors = [GammaFactor(self.reading, value) for value in self.values]
+        self.entries = {value.name: entry_of_each_cell(self.reading, value, target) for value in self.values}
+
+    def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> None:
+        for factor in self.factors:
+            if factor.common:
+                power: Any = replica.precision_power(inverse_temperature)
+                error: Any = replica.precision * replica.squared_error
+            else:
+                power, error = squares_by_entry(
+                    replica, factor.name, self.entries[factor.name], inverse_temperature, rng
+                )
+            shape, rate = factor.prior(replica.point)
+            # The error is proportional to the factor.
+            rate = rate + inverse_temperature * error / (2 * factor.at(replica.point))
+            factor.move(replica, rng.standard_gamma(shape + power) / rate)

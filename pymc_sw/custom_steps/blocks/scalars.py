@@ -1,0 +1,204 @@
+"""Updates of a scalar under any prior, on a grid that moves, so that draws are continuous and exact.
+
+Points laid evenly through the current value, at a random offset and spacing, are as likely to have been laid
+from any one of them. A Gibbs draw among them therefore leaves the conditional as it is. They lie in the
+variable's unbounded parameterisation, and the model's own graph gives their log prior.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_sw._typing import Array, Tensor
+from pymc_sw.custom_steps.blocks.base import Block
+from pymc_sw.custom_steps.graph_tools import over_grid
+from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.custom_steps.replica import Replica
+from pymc_sw.custom_steps.target import Target
+from pymc_sw.kernels.determinant import approximate_log_det
+from pymc_sw.kernels.grid import Choice, choose
+
+#: Evaluating a prior costs more than an update, so one lattice serves all updates of a draw. Each looks at a
+#: window of it that is 16 standard deviations wide.
+_LATTICE, _WINDOW, _POINTS_IN_SD = 256, 48, 3
+_OFFSETS = np.arange(_LATTICE, dtype=float)
+
+
+@dataclass
+class Lattice:
+    values: Array
+    log_prior: Array
+    #: What the likelihood takes at each point: rho, say.
+    parts: Array
+    position: int
+    spacing: float
+    #: Was the spacing the tuned one, up to a wobble?
+    usual: bool
+    #: The other variables of the prior, as they were when it was evaluated.
+    given: list[Array]
+
+
+class GridBlock(Block):
+    """For the one scalar behind a part of the replica."""
+
+    part: ClassVar[str]
+
+    def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
+        super().__init__(reading, values, compile_kwargs)
+        (value,), log_prior = values, reading.log_prior(*values)
+        self.name, self.others = value.name, [other.name for other in reading.parents(log_prior) - {value}]
+        self.on_grid = over_grid([log_prior, self.graph()], values, reading.values)
+
+    def graph(self) -> Tensor:
+        raise NotImplementedError
+
+    def log_likelihood(self, replica: Replica, parts: Array, inverse_temperature: float) -> Array:
+        raise NotImplementedError
+
+    def start_chain(self, target: Target, rungs: int) -> None:
+        self.on_grid.refresh()
+        self.tuning = {"spread": 0.3, "updates": 0}
+
+    def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
+        lattice = self._lattice(replica, rng)
+        first = lattice.position - int(rng.random() * _WINDOW)
+        window = slice(max(first, 0), first + _WINDOW)
+        parts, current = lattice.parts[window], lattice.position - window.start
+        logp = lattice.log_prior[window] + self.log_likelihood(replica, parts, inverse_temperature)
+        choice, known = self.choose(replica, parts, logp, current, inverse_temperature, rng)
+        if not math.isfinite(choice.log_total):
+            raise ValueError(f"{self.part} has no density near its current value. Check its start and prior.")
+        if self.tune and lattice.usual:
+            spread = max(choice.spread, 0.5) * lattice.spacing * math.sqrt(inverse_temperature)
+            self.adapt(math.log(spread / self.tuning["spread"]))
+        if choice.position != current:
+            lattice.position = window.start + choice.position
+            known[self.part] = float(parts[choice.position])
+            replica.put(self.name, np.asarray(lattice.values[lattice.position]), **known)
+        return choice.position != current
+
+    def choose(
+        self,
+        replica: Replica,
+        parts: Array,
+        logp: Array,
+        current: int,
+        inverse_temperature: float,
+        rng: np.random.Generator,
+    ) -> tuple[Choice, dict[str, Any]]:
+        """The next point, and the replica's other parts that are known there."""
+        return choose(logp, rng.random()), {}
+
+    def adapt(self, log_change: float) -> None:
+        self.tuning["updates"] += 1
+        spread = self.tuning["spread"] * math.exp(log_change / math.sqrt(self.tuning["updates"]))
+        self.tuning["spread"] = min(max(spread, 1e-9), 10.0)
+
+    def _lattice(self, replica: Replica, rng: np.random.Generator) -> Lattice:
+        lattice, given = replica.notes.get(self), [replica.point[name] for name in self.others]
+        if lattice is None or any(now is not then for now, then in zip(given, lattice.given, strict=True)):
+            # Now and then a far wider or finer one, for a second mode or a spread that was not tuned.
+            wobble, rare, offset = rng.random(3).tolist()
+            usual, position = rare > 0.1, int(offset * _LATTICE)
+            spacing = self.tuning["spread"] / _POINTS_IN_SD * math.exp((wobble - 0.5) * (1 if usual else 7))
+            values = replica.point[self.name] + spacing * (_OFFSETS - position)
+            log_prior, parts = self.on_grid(replica.point | {self.name: values})
+            lattice = replica.notes[self] = Lattice(values, log_prior, parts, position, spacing, usual, given)
+        return lattice
+
+
+class Rho(GridBlock):
+    """With the slopes integrated out.
+
+    Each exact ``log|A|`` of a graph costs a factorisation. There the draw uses a stand-in that is exact at
+    the current point, and a Metropolis test corrects it.
+    """
+
+    step, statistic, collapses, part = "griddy_gibbs", "rho_moved", True, "rho"
+
+    @staticmethod
+    def claims(reading: Reading) -> Sequence[Tensor]:
+        return [] if reading.rho is None else [reading.rho]
+
+    def graph(self) -> Tensor:
+        return self.reading.inputs.rho
+
+    def log_likelihood(self, replica: Replica, parts: Array, inverse_temperature: float) -> Array:
+        return replica.marginals(parts, inverse_temperature)
+
+    def choose(
+        self,
+        replica: Replica,
+        parts: Array,
+        logp: Array,
+        current: int,
+        inverse_temperature: float,
+        rng: np.random.Generator,
+    ) -> tuple[Choice, dict[str, Any]]:
+        kind, power = replica.target.kind, inverse_temperature * replica.regression.power
+        if not power or kind.tabulated:
+            return choose(logp + power * kind.log_det(replica.w, parts) if power else logp, rng.random()), {}
+        forward = logp + power * approximate_log_det(replica.w, parts, replica.rho, replica.log_det)
+        choice = choose(forward, rng.random())
+        if (proposed := choice.position) == current:
+            return choice, {}
+        log_det = kind.log_det(replica.w, parts[proposed])
+        if log_det > -np.inf:
+            backward = logp + power * approximate_log_det(replica.w, parts, parts[proposed], log_det)
+            # Each stand-in is the target itself at its own anchor.
+            gain = backward[proposed] - forward[current]
+            gain += (backward[current] - choose(backward, 0.0).log_total) - (
+                forward[proposed] - choice.log_total
+            )
+            if gain + rng.standard_exponential() > 0:
+                return choice, {"log_det": log_det}
+        return choice._replace(position=current), {}
+
+
+class RhoWalk(Rho):
+    """A random walk in place of the grid, tuned towards accepting 44% of its proposals."""
+
+    step = "tuned_metropolis"
+
+    def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
+        values = replica.point[self.name] + np.array([0, 2.4 * self.tuning["spread"] * rng.standard_normal()])
+        log_prior, rhos = self.on_grid(replica.point | {self.name: values})
+        before, after = log_prior + replica.marginals(rhos, inverse_temperature)
+        power, log_det = inverse_temperature * replica.regression.power, 0.0
+        if power and after > -np.inf:
+            log_det = replica.target.kind.log_det(replica.w, rhos[1])
+            after += power * (log_det - replica.log_det)
+        chance = math.exp(min(0.0, after - before)) if after > -np.inf else 0.0
+        if self.tune:
+            self.adapt(2 * (chance - 0.44))
+        if moved := rng.random() < chance:
+            replica.put(self.name, np.asarray(values[1]), rho=float(rhos[1]), log_det=log_det)
+        return moved
+
+
+class Scale(GridBlock):
+    """The errors' common scale, under a prior that is not conjugate. A plain chain leaves it to NUTS."""
+
+    step, part = "replica_exchange", "precision"
+
+    @staticmethod
+    def claims(reading: Reading) -> Sequence[Tensor]:
+        if not reading.supported:
+            return []
+        precision, weights = reading.precision_and_weights
+        excluded = {*reading.variances, *reading.parents(weights)}
+        return [value for value in reading.driver(precision, "sigma") if value not in excluded]
+
+    def graph(self) -> Tensor:
+        return self.reading.precision_and_weights[0]
+
+    def log_likelihood(self, replica: Replica, parts: Array, inverse_temperature: float) -> Array:
+        power, error = (
+            replica.precision_power(inverse_temperature),
+            inverse_temperature * replica.squared_error,
+        )
+        with np.errstate(all="ignore"):
+            return power * np.log(parts) - parts * error / 2

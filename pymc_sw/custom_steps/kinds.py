@@ -1,0 +1,78 @@
+"""The two kinds of W as a chain holds them: the shares of given matrices, or a graph.
+
+Both answer the same questions about their state ``w``. Series are (unit, time).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_sw._evaluation import Function
+from pymc_sw._typing import Array, Point
+from pymc_sw.custom_steps.parts import Part
+from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.kernels import determinant
+from pymc_sw.kernels.graph import Graph, LinkPrior, all_candidates, candidates_among, graph_lag, graph_of
+from pymc_sw.kernels.likelihood import Metric, Regression
+from pymc_sw.kernels.moments import Moments, combined_pencil, moments_of
+from pymc_sw.kernels.pencil import Pencil, graph_pencil
+
+
+class GivenW:
+    #: Is ``log_det`` cheap enough to evaluate at a whole grid of rho?
+    tabulated = True
+
+    def __init__(self, reading: Reading, start: Point) -> None:
+        self.candidates, self.divides_jacobian = (
+            reading.given.candidates,
+            reading.form.divides_jacobian,
+        )
+        self.operator = reading.given
+        self.state = Part(reading, [reading.inputs.w], lambda gamma: np.array(gamma, np.float64))
+        self._moments: tuple[Regression, Metric, Moments] | None = None
+        self._pencil: tuple[Moments, Array, Pencil] | None = None
+
+    def lag(self, w: Array, values: Array) -> Any:
+        return self.operator.lag(w, values.T).T
+
+    def log_det(self, w: Array, rho: Any) -> Any:
+        """``log|A|``, less the eigenvalue that time effects remove."""
+        value = self.candidates.log_det(rho, w)
+        return value - np.log(np.maximum(1 - rho, 1e-300)) if self.divides_jacobian else value
+
+    def moments(self, regression: Regression, metric: Metric) -> Moments:
+        """A pass over the data, which is repeated only if they have changed."""
+        if self._moments is None or self._moments[0] is not regression or self._moments[1] is not metric:
+            self._moments = regression, metric, moments_of(regression, metric, self.candidates.matrices)
+        return self._moments[2]
+
+    def pencil(self, w: Array, regression: Regression, metric: Metric) -> Pencil:
+        moments = self.moments(regression, metric)
+        if self._pencil is None or self._pencil[0] is not moments or self._pencil[1] is not w:
+            self._pencil = moments, w, combined_pencil(moments, w)
+        return self._pencil[2]
+
+
+class EstimatedW:
+    tabulated = False
+
+    def __init__(self, reading: Reading, start: Point) -> None:
+        self.rules, self.standardize = reading.op(reading.graph).rules, reading.form.operator.standardize
+        log_odds = Function(reading.parameters(reading.graph), reading.values)
+        self.candidates = (
+            candidates_among(log_odds(start)[0] > -np.inf)
+            if log_odds.constant
+            else all_candidates(self.rules.n)
+        )
+        self.state = Part(reading, [reading.graph], self._graph)
+        self.prior = Part(reading, reading.parameters(reading.graph), self._prior)
+
+    def _graph(self, omega: Array) -> Graph:
+        return graph_of(omega, self.candidates, self.standardize)
+
+    def _prior(self, log_odds: Array) -> LinkPrior:
+        return self.rules.prior(log_odds, self.candidates)
+
+    lag = staticmethod(graph_lag)
+    log_det = staticmethod(determinant.log_det)
+    pencil = staticmethod(graph_pencil)

@@ -1,0 +1,69 @@
+"""NUTS on every rung, for the variables that no block takes."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.model.core import ValueGradFunction
+
+from pymc_sw._typing import Point, Tensor
+from pymc_sw.custom_steps.ladder import Population
+from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.distributions.flat_effects import FlatEffects
+
+
+class Remainder:
+    def __init__(
+        self, reading: Reading, values: list[Tensor], options: dict[str, Any], compile_kwargs: dict[str, Any]
+    ) -> None:
+        self.reading, self.values, self.options = reading, values, options
+        start, untempered, fit = reading.start, reading.log_prior(*values), pt.constant(0.0)
+        if any(reading.feeds(value) for value in values):
+            volume = _volume_ratio(reading)
+            untempered, fit = untempered + volume, reading.logp([reading.likelihood]) - volume
+        self.logp = ValueGradFunction(
+            [untempered, fit],
+            values,
+            {value: start[value.name] for value in reading.values if value not in values},
+            model=reading.model,
+            initial_point=start,
+            ravel_inputs=True,
+            on_unused_input="ignore",
+            **compile_kwargs,
+        )
+        self.logp.set_extra_values(start)
+        #: One for each rung.
+        self.samplers: list[pm.NUTS] = []
+
+    def start_chain(self, rungs: int, point: Point, rng: np.random.Generator) -> None:
+        options = {"model": self.reading.model, "logp_dlogp_func": self.logp, "initial_point": point}
+        self.samplers = [
+            pm.NUTS(self.values, rng=child, **options, **self.options) for child in rng.spawn(rungs)
+        ]
+
+    def update(self, population: Population, tune: bool) -> bool:
+        """One transition on each rung. Returns whether the coldest diverged."""
+        diverged = []
+        for rung, nuts in enumerate(self.samplers):
+            nuts.tune = tune
+            self.logp.set_weights(population.ladder[rung : rung + 1].copy())
+            population.points[rung], (stats,) = nuts.step(population.points[rung])
+            diverged.append(bool(stats["diverging"]))
+        return diverged[0]
+
+
+def _volume_ratio(reading: Reading) -> Tensor:
+    """The part of the log likelihood that is not tempered: ``log(volume / |P|) / 2``.
+
+    P is the precision of the fixed effects; ``kernels/likelihood.py`` defines the volume.
+    """
+    form, given, zeros = reading.form, reading.inputs, pt.zeros_like(reading.y, dtype="float64")
+    if not form.fixed_effects or given.sigma.type.shape == (1,):
+        return pt.constant(0.0)
+    # At residuals of zero, the integral over the effects is (sum(log h) - log|P|) / 2.
+    effects = FlatEffects(form, given._replace(mu=zeros, lagged_mu=zeros, lagged_y=zeros), zeros)
+    free_periods, n = zeros.shape[0] - int(form.unit_effects), zeros.shape[1]
+    free_cells = free_periods * (n - int(form.time_effects))
+    log_load = free_periods * int(form.time_effects) * pt.log((effects.loading**2).sum())
+    return effects.log_integral() + (log_load - free_cells * pt.log(effects.precision).mean()) / 2

@@ -1,0 +1,202 @@
+"""A binary graph as rows of candidates, and its prior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_sw._jit import inplace, kernel, leaf
+from pymc_sw._typing import Array
+from pymc_sw.kernels.vectors import add
+
+
+class Graph(NamedTuple):
+    """Row ``i`` has a slot for each unit that may be its neighbour. Change it only through ``toggle``."""
+
+    #: (unit, slot): the unit in each slot, ascending. Spare slots hold the row's own unit.
+    candidates: Array
+    #: (unit, slot): 1 for a link.
+    linked: Array
+    #: (unit, slot): the first ``counts[i]`` entries of a row are its linked slots, ascending.
+    chosen: Array
+    counts: Array
+    #: The weight in W of each link of a row that has 0, 1, 2... of them.
+    shares: Array
+    standardize: bool
+
+
+class LinkPrior(NamedTuple):
+    """``log p = sum(linked * log_odds) + sum(count_weights[counts])``, up to a constant."""
+
+    #: (unit, slot): infinite where a link is fixed.
+    log_odds: Array
+    count_weights: Array
+    #: b of a symmetric graph's shared Beta(1, b) link probability; 0 for none.
+    pooled: float
+    symmetric: bool
+    identified: bool
+
+
+def all_candidates(n: int) -> Array:
+    """Slot ``j`` of every row holds unit ``j``."""
+    return np.tile(np.arange(n), (n, 1))
+
+
+def candidates_among(allowed: Array) -> Array:
+    """The rows for an (n, n) mask. Narrow ones pay only if they spare half of the slots."""
+    n, width = len(allowed), allowed.sum(1).max()
+    if 2 * width > n:
+        return all_candidates(n)
+    first = np.argsort(~allowed, axis=1, kind="stable")[:, :width]
+    padded = np.where(np.take_along_axis(allowed, first, 1), first, np.arange(n)[:, None])
+    return np.sort(padded, axis=1)
+
+
+def in_slots(matrix: Array, candidates: Array, dtype: type) -> Array:
+    """A copy of an (n, n) matrix's entries, as (unit, slot)."""
+    complete = candidates.shape == matrix.shape
+    return np.array(matrix if complete else np.take_along_axis(matrix, candidates, 1), dtype, order="C")
+
+
+def graph_of(omega: Array, candidates: Array, standardize: bool) -> Graph:
+    linked, sizes = in_slots(omega, candidates, np.int8), np.arange(candidates.shape[1] + 2)
+    shares = 1 / np.maximum(sizes, 1) if standardize else np.ones(len(sizes))
+    chosen, counts = np.empty_like(candidates), np.zeros(len(omega), np.int64)
+    graph = Graph(candidates, linked, chosen, counts, shares, standardize)
+    _list_links(graph)
+    return graph
+
+
+def omega_of(graph: Graph) -> Array:
+    """The (n, n) matrix of links."""
+    n, width = graph.linked.shape
+    if width == n:
+        return graph.linked.copy()
+    omega = np.zeros((n, n), np.int8)
+    np.put_along_axis(omega, graph.candidates, graph.linked, 1)
+    return omega
+
+
+@inplace
+def _list_links(graph: Graph) -> None:
+    n, width = graph.linked.shape
+    for i in range(n):
+        for slot in range(width):
+            if graph.linked[i, slot]:
+                graph.chosen[i, graph.counts[i]] = slot
+                graph.counts[i] += 1
+
+
+@leaf
+def toggle(graph: Graph, i: int, slot: int) -> None:
+    chosen, count = graph.chosen[i], graph.counts[i]
+    place = 0
+    while place < count and chosen[place] < slot:
+        place += 1
+    if graph.linked[i, slot]:
+        for later in range(place + 1, count):
+            chosen[later - 1] = chosen[later]
+    else:
+        for later in range(count, place, -1):
+            chosen[later] = chosen[later - 1]
+        chosen[place] = slot
+    graph.counts[i] += flip_sign(graph, i, slot)
+    graph.linked[i, slot] ^= 1
+
+
+@leaf
+def toggle_both(graph: Graph, i: int, slot: int) -> None:
+    """Toggle a link and its reverse."""
+    j = graph.candidates[i, slot]
+    toggle(graph, i, slot)
+    toggle(graph, j, slot_of(graph, j, i))
+
+
+@leaf
+def flip_sign(graph: Graph, i: int, slot: int) -> int:
+    """1 if toggling adds a link, and -1 if it drops one."""
+    return -1 if graph.linked[i, slot] else 1
+
+
+@leaf
+def neighbor(graph: Graph, i: int, place: int) -> int:
+    """Row ``i``'s first, second... neighbour."""
+    return graph.candidates[i, graph.chosen[i, place]]
+
+
+@leaf
+def slot_of(graph: Graph, i: int, j: int) -> int:
+    """The slot of unit ``j`` in row ``i``; -1 if it is no candidate."""
+    n, width = graph.candidates.shape
+    if width == n:
+        return j
+    low, high = 0, width - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if graph.candidates[i, middle] < j else (low, middle)
+    return low if graph.candidates[i, low] == j else -1
+
+
+@leaf
+def has_link(graph: Graph, i: int, j: int) -> bool:
+    slot = slot_of(graph, i, j)
+    return slot >= 0 and graph.linked[i, slot] == 1
+
+
+@leaf
+def share(graph: Graph, i: int) -> float:
+    """The weight of each of row ``i``'s links."""
+    return graph.shares[graph.counts[i]]
+
+
+@leaf
+def add_row_lag(target: Array, factor: float, graph: Graph, i: int, values: Array) -> None:
+    """``target += factor * W[i] @ values``."""
+    for place in range(graph.counts[i]):
+        add(target, factor * share(graph, i), values[neighbor(graph, i, place)])
+
+
+@kernel
+def graph_lag(graph: Graph, values: Array) -> Array:
+    """``W @ values``."""
+    lag = np.zeros(values.shape)
+    for i in range(len(lag)):
+        add_row_lag(lag[i], 1.0, graph, i, values)
+    return lag
+
+
+@leaf
+def return_weight(graph: Graph, i: int) -> float:
+    """Entry ``i`` of the diagonal of ``W @ W``."""
+    total = 0.0
+    for place in range(graph.counts[i]):
+        j = neighbor(graph, i, place)
+        if has_link(graph, j, i):
+            total += share(graph, j)
+    return share(graph, i) * total
+
+
+@leaf
+def is_identified(graph: Graph) -> bool:
+    """Does the diagonal of ``W @ W`` vary, as de Paula, Rasul and Souza's identification needs?"""
+    first, i = return_weight(graph, 0), 1
+    while i < len(graph.counts) and abs(return_weight(graph, i) - first) <= 1e-12:
+        i += 1
+    return i < len(graph.counts)
+
+
+@leaf
+def count_edges(graph: Graph) -> int:
+    """Of a symmetric graph."""
+    ends = 0
+    for i in range(len(graph.counts)):
+        ends += graph.counts[i]
+    return ends // 2
+
+
+@leaf
+def pooled_gain(prior: LinkPrior, edges: int, sign: int) -> float:
+    """The change in ``log B(1 + edges, b + pairs - edges)`` when ``edges`` moves by ``sign``."""
+    if prior.pooled == 0:
+        return 0.0
+    n, fewer = len(prior.log_odds), min(edges, edges + sign)
+    return sign * np.log((1 + fewer) / (prior.pooled + n * (n - 1) // 2 - fewer - 1))

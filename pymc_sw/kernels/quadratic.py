@@ -1,0 +1,180 @@
+"""The Gaussian part of the target as a quadratic in one row of W: ``w @ linear - w @ Q @ w / 2``.
+
+The row reaches its own residual through what its neighbours pass, and in an SDEM the residuals of its
+followers through their ``lag``. In each such channel the log target has, in ``w @ series``, a gradient, and a
+curvature that is diagonal but for a few directions. So Q is a weighted sum of outer products: one for each
+period of each channel, and one for each direction. Where all periods weigh the same and all rows have the
+same candidates, the periods' part is a multiple of a Gram matrix that the rows share.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_sw._jit import leaf
+from pymc_sw._typing import Array
+from pymc_sw.kernels.graph import Graph, add_row_lag, has_link, share
+from pymc_sw.kernels.likelihood import add_weighted
+from pymc_sw.kernels.residuals import Residuals, shift_residual
+from pymc_sw.kernels.vectors import add, add_product, assign, dot, fill
+
+
+class Quadratic(NamedTuple):
+    """``Q = sum_r weights[r] * outer(basis[r], basis[r])``. Its columns are computed when first asked for."""
+
+    linear: Array
+    diagonal: Array
+    #: ``Q @ linked``.
+    product: Array
+    #: (term, slot): each channel's series by period, and then the images of the directions.
+    basis: Array
+    weights: Array
+    #: The terms from ``span[0]`` to ``span[1]`` count; those before are covered by the ``grams``.
+    span: Array
+    #: (channel, unit, unit); there are none if the rows cannot share them.
+    grams: Array
+    #: (slot, slot): the columns of Q for which ``ready`` holds.
+    columns: Array
+    ready: Array
+
+
+def empty_quadratic(residuals: Residuals, graph: Graph) -> Quadratic:
+    (n, width), series = graph.linked.shape, residuals.series
+    periods, shared = len(series) * series.shape[2], residuals.metric.steady and width == n
+    own_effects = residuals.metric.absorbed.shape[1]
+    terms = periods + residuals.slope_means.size + own_effects * (n if len(series) > 1 else 1)
+    basis = np.empty((terms, width))
+    if width == n:
+        basis[:periods] = series.transpose(0, 2, 1).reshape(periods, n)
+    return Quadratic(
+        linear=np.empty(width),
+        diagonal=np.empty(width),
+        product=np.empty(width),
+        basis=basis,
+        weights=np.empty(terms),
+        span=np.array([periods * shared, periods]),
+        grams=series @ series.transpose(0, 2, 1) if shared else np.empty((0, n, n)),
+        columns=np.empty((width, width)),
+        ready=np.empty(width, np.bool_),
+    )
+
+
+@leaf
+def describe_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: int, rho: float) -> None:
+    """Fill in the quadratic of row ``i``."""
+    (channels, n, periods), width = residuals.series.shape, graph.linked.shape[1]
+    basis, weights, diagonal = quadratic.basis, quadratic.weights, quadratic.diagonal
+    if width < n:  # complete rows all have the same candidates, whose series are in place
+        for slot in range(width):
+            for r in range(channels * periods):
+                basis[r, slot] = residuals.series[r // periods, graph.candidates[i, slot], r % periods]
+    for slot in range(width):
+        quadratic.linear[slot] = quadratic.product[slot] = diagonal[slot] = 0.0
+        quadratic.ready[slot] = False
+    quadratic.span[1] = channels * periods
+    _describe_own(quadratic, residuals, i)
+    if channels > 1:
+        _describe_followers(quadratic, residuals, graph, i, rho)
+
+    for channel in range(len(quadratic.grams)):
+        for slot in range(width):
+            diagonal[slot] += weights[channel * periods] * quadratic.grams[channel, slot, slot]
+    for r in range(quadratic.span[0], quadratic.span[1]):
+        for slot in range(width):
+            diagonal[slot] += weights[r] * basis[r, slot] ** 2
+    for place in range(graph.counts[i]):
+        add_column(quadratic, 1.0, graph.chosen[i, place])
+    # The gradients are those at the current row; this moves the expansion to the empty one.
+    add(quadratic.linear, share(graph, i), quadratic.product)
+
+
+@leaf
+def _describe_own(quadratic: Quadratic, residuals: Residuals, i: int) -> None:
+    gradient, metric, precision = residuals.work, residuals.metric, residuals.precision
+    passed, pool = quadratic.basis[: gradient.size], residuals.pool
+    for t in range(gradient.size):
+        h = precision * metric.weights[i, t]
+        gradient[t], quadratic.weights[t] = -pool * h * residuals.totals[t], h - pool * h * h
+    add_weighted(gradient, precision, metric, i, residuals.e[i])
+    for p in range(residuals.slope_means.size):
+        add(gradient, residuals.slope_means[p], residuals.design[i, p])
+        _add_direction(quadratic, -1.0, residuals.design[i, p], passed)
+    for k in range(metric.absorbed.shape[1]):
+        _add_direction(quadratic, -precision, metric.absorbed[i, k], passed)
+    add_product(quadratic.linear, gradient, passed)
+
+
+@leaf
+def _describe_followers(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: int, rho: float) -> None:
+    """The residual of a unit ``u`` holds ``rho * W[u, i] * (W[i] @ lag)``."""
+    gradient, metric, precision = residuals.work, residuals.metric, residuals.precision
+    terms = slice(gradient.size, 2 * gradient.size)
+    lag, curvature = quadratic.basis[terms], quadratic.weights[terms]
+    fill(gradient, 0.0)
+    fill(curvature, 0.0)
+    for u in range(len(graph.counts)):
+        if has_link(graph, u, i):
+            reach = rho * share(graph, u)
+            add_weighted(gradient, -precision * reach, metric, u, residuals.e[u])
+            add(curvature, precision * reach**2, metric.weights[u])
+            for k in range(metric.absorbed.shape[1]):
+                _add_direction(quadratic, -precision * reach**2, metric.absorbed[u, k], lag)
+    add_product(quadratic.linear, gradient, lag)
+
+
+@leaf
+def _add_direction(quadratic: Quadratic, weight: float, direction: Array, series: Array) -> None:
+    r = quadratic.span[1]
+    quadratic.span[1], quadratic.weights[r] = r + 1, weight
+    fill(quadratic.basis[r], 0.0)
+    add_product(quadratic.basis[r], direction, series)
+
+
+@leaf
+def compute_column(quadratic: Quadratic, slot: int) -> None:
+    """Make sure of ``columns[slot]``."""
+    if quadratic.ready[slot]:
+        return
+    column, basis, weights, grams = (
+        quadratic.columns[slot],
+        quadratic.basis,
+        quadratic.weights,
+        quadratic.grams,
+    )
+    first, quadratic.ready[slot] = quadratic.span[0], True
+    fill(column, 0.0)
+    for channel in range(len(grams)):
+        add(column, weights[channel * first // len(grams)], grams[channel, slot])
+    for r in range(first, quadratic.span[1]):
+        add(column, weights[r] * basis[r, slot], basis[r])
+
+
+@leaf
+def add_column(quadratic: Quadratic, sign: float, slot: int) -> None:
+    """Keep ``product`` in step with a link that is added or dropped."""
+    compute_column(quadratic, slot)
+    add(quadratic.product, sign, quadratic.columns[slot])
+
+
+@leaf
+def commit_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: int, rho: float) -> None:
+    """Bring the residuals up to the graph's new row ``i``."""
+    change, passed, e, alone = residuals.work, residuals.series[0], residuals.e, residuals.alone
+    assign(change, 1.0, alone[i])
+    add_row_lag(change, -1.0, graph, i, passed)
+    add(change, -1.0, e[i])
+    shift_residual(residuals, i, change)
+    if len(residuals.series) == 1:
+        return
+    lag, (n, width) = residuals.series[1], graph.linked.shape
+    for t in range(change.size):
+        change[t] = lag[i, t] + rho * alone[i, t] - passed[i, t]
+    add_row_lag(change, -rho, graph, i, lag)
+    add(passed[i], 1.0, change)
+    for t in range(change.size if width == n else 0):
+        quadratic.basis[t, i] = passed[i, t]
+    for u in range(n):
+        if has_link(graph, u, i):
+            add(e[u], -share(graph, u), change)
+        if len(quadratic.grams):
+            quadratic.grams[0, i, u] = quadratic.grams[0, u, i] = dot(passed[i], passed[u])

@@ -1,0 +1,92 @@
+"""Random numbers inside kernels: a SplitMix64 stream, seeded from the chain's generator for each call.
+
+Handing numba the generator itself takes about as long as a small kernel runs.
+"""
+
+import numpy as np
+
+from pymc_sw._jit import leaf
+from pymc_sw._typing import Array
+from pymc_sw.kernels.vectors import largest
+
+#: One unsigned 64-bit integer, which each draw advances.
+Stream = Array
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+def stream_from(rng: np.random.Generator) -> Stream:
+    return rng.bit_generator.random_raw(1)
+
+
+@leaf
+def uniform(stream: Stream) -> float:
+    """Strictly between 0 and 1."""
+    bits = stream[0] = stream[0] + _INCREMENT
+    bits = (bits ^ (bits >> np.uint64(30))) * _MULTIPLIERS[0]
+    bits = (bits ^ (bits >> np.uint64(27))) * _MULTIPLIERS[1]
+    bits ^= bits >> np.uint64(31)
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@leaf
+def below(size: int, stream: Stream) -> int:
+    return int(uniform(stream) * size)
+
+
+@leaf
+def normal(stream: Stream) -> float:
+    """By the Box-Muller transform."""
+    return np.sqrt(-2 * np.log(uniform(stream))) * np.cos(2 * np.pi * uniform(stream))
+
+
+@leaf
+def accepted(gain: float, stream: Stream) -> bool:
+    """The Metropolis test of a log ratio. NaN fails it."""
+    return gain + exponential(stream) > 0
+
+
+@leaf
+def exponential(stream: Stream) -> float:
+    return -np.log(uniform(stream))
+
+
+@leaf
+def exp_bound(x: float) -> float:
+    """``(1 - x / 64) ** -64``: a little above ``exp(x)``, and cheap for many values at once."""
+    power = 1 - (x if x < 32 else 32.0) / 64
+    for _ in range(6):
+        power *= power
+    return 1 / power
+
+
+@leaf
+def flips(gain: float, clock: float) -> bool:
+    """The Gibbs choice of two states: for an exponential ``clock``, true with probability logistic(gain).
+
+    It is false for any clock above ``exp(gain)``, and what the clock has left is then exponential again. So
+    a scan takes a bound on that off one clock for each link, and looks closer only where the clock runs out.
+    """
+    return clock < np.log1p(np.exp(gain))
+
+
+@leaf
+def draw_roughly(log_weights: Array, weights: Array, stream: Stream) -> int:
+    """A position by the ``exp_bound`` of its log weight, which is left in ``weights``."""
+    best, total, last = largest(log_weights), 0.0, 0
+    for position in range(weights.size):
+        weights[position] = exp_bound(log_weights[position] - best)
+        total += weights[position]
+    mark = uniform(stream) * total
+    for position in range(weights.size):
+        mark, last = mark - weights[position], position if weights[position] > 0 else last
+        if mark < 0:
+            break
+    return last  # never one of no weight, even after rounding
+
+
+@leaf
+def roughness(log_weights: Array, weights: Array, old: int, new: int) -> float:
+    """The log Metropolis-Hastings ratio of such a draw."""
+    return log_weights[new] - log_weights[old] + np.log(weights[old] / weights[new])

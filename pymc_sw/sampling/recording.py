@@ -1,0 +1,37 @@
+"""PyMC's in-memory trace, with the variables evaluated by NumPy, so that no fit waits for a compiler."""
+
+from typing import Any
+
+import pymc as pm
+from pymc.backends.ndarray import NDArray
+from pymc.pytensorf import find_rng_nodes
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+
+from pymc_sw._evaluation import Function
+from pymc_sw._typing import Array, Point, Tensor
+
+
+class _Trace(NDArray):
+    def __copy__(self) -> "_Trace":
+        """PyMC copies a trace for each chain, and the copies must not share their draws."""
+        copy = object.__new__(_Trace)
+        copy.__dict__ = vars(self) | {"samples": {}}
+        return copy
+
+
+def trace_of(model: pm.Model, names: list[str] | None, start: Point) -> NDArray | None:
+    """For the variables named, or all. None leaves it to PyMC, if a deterministic is random or loops."""
+    if names is None:
+        graphs: list[Tensor] = model.unobserved_value_vars
+    else:
+        graphs = model.replace_rvs_by_values([rv for rv in model.unobserved_RVs if rv.name in names])
+    loops = any(isinstance(node.op, HasInnerGraph) for node in toposort(graphs))
+    if loops or find_rng_nodes(graphs) or len(graphs) < len(names or ()):
+        return None
+    function, inputs = Function(graphs, model.value_vars), [value.name for value in model.value_vars]
+
+    def record(*values: Array, **named: Any) -> list[Array]:
+        return function(named or dict(zip(inputs, values, strict=True)))
+
+    return _Trace(model=model, vars=graphs, test_point=start, fn=record)
