@@ -127,7 +127,7 @@ def sample(
 
 
 def steps(model: pm.Model | None = None) -> list[Any]:
-    """The steps that ``sample`` uses at one temperature, with PyMC's own for the remaining variables.
+    """The library's steps for a plain chain, with PyMC's own for the remaining variables.
 
     >>> pm.sample(model=model, step=sw.steps(model))
     """
