@@ -51,7 +51,7 @@ def short(monkeypatch, tmp_path):
             options["temperatures"] = 2
         if model.discrete_value_vars and "step" not in options:
             options["sweeps"] = 1
-        if "Lambda" in model.named_vars or "Pi" in model.named_vars:
+        if {"Lambda", "Pi", "link_intercept"} & model.named_vars.keys():
             options["max_treedepth"] = 2
         results.append(sample(model, **options))
         return results[-1]
@@ -152,5 +152,5 @@ def test_the_reference_lists_exactly_the_public_names():
 
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", page.read_text())):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

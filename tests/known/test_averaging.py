@@ -19,6 +19,7 @@ from tests.known import dense
 from tests.known.cases import Case, assert_posterior, nearest
 from tests.stats import assert_mean
 
+pytestmark = pytest.mark.numerical
 ALPHA = {"a": 2.0, "b": 1.0, "c": 0.6}
 
 

@@ -86,6 +86,7 @@ def test_links_follow_the_models_logp_with_a_sigma_for_each_unit(likelihood, sym
     assert_mean([draws], np.einsum("g,gij->ij", exact, graphs))
 
 
+@pytest.mark.numerical
 def test_rho_follows_a_two_peaked_prior_and_a_potential():
     with pm.Model() as model:
         omega = sw.Adjacency("omega", 4, p=0.5)

@@ -91,6 +91,7 @@ def test_advi_change_of_variables_has_the_right_jacobian(build, options):
     assert np.linalg.slogdet(jacobian)[1] == pytest.approx(log_jacobian)
 
 
+@pytest.mark.numerical
 def test_advi_copes_with_wild_scales_and_correlation(monkeypatch):
     rng = np.random.default_rng(0)
     x = 1e4 + rng.normal(size=200)
