@@ -38,14 +38,13 @@ installs:
 	set -e; for python in $(PYTHON) $(OTHER_PYTHON); do \
 	  $$python .ci/installed.py wheel; $$python .ci/installed.py git; $$python .ci/installed.py oldest; done
 
-# Byte-compiling every module would take half of the time, and few of them are ever imported.
 .venv/installed .venv-other/installed: %/installed: pyproject.toml
 	$(if $(findstring other,$*),$(OTHER_PYTHON),$(PYTHON)) -m venv $*
-	$*/bin/python -m pip install --quiet --no-compile --editable .
+	$*/bin/python -m pip install --quiet --editable .
 	@touch $@
 
 .venv/tests-installed .venv-other/tests-installed: %/tests-installed: %/installed
-	$*/bin/python -m pip install --quiet --no-compile --editable ".[test,lint]"
+	$*/bin/python -m pip install --quiet --editable ".[test,lint]"
 	@touch $@
 
 clean:

@@ -22,7 +22,8 @@ def test_fixed_effects(family, fixed_effects, count):
     case = Case(family, nearest(10, count), np.ones(count) / count, periods=4, fixed_effects=fixed_effects)
     model, exact = case.model(), case.exact()
     assert_posterior(sample(model, 1200), exact)
-    assert_posterior(sample(model, 1200, "steps"), exact)
+    if count == 1:  # the steps for shares have their own test
+        assert_posterior(sample(model, 1200, "steps"), exact)
     assert_log_marginal(sw.log_marginal(model), exact["log_marginal"])
 
 

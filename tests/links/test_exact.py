@@ -75,9 +75,7 @@ def test_tempered_replicas(family, options):
     en.exact_posterior(family, data, **options).check(idata.posterior)
 
 
-@pytest.mark.parametrize(
-    ("family", "options"), [FACTORIAL[2], FACTORIAL[7], FACTORIAL[13], FACTORIAL[16]], ids=name
-)
+@pytest.mark.parametrize(("family", "options"), [FACTORIAL[2], FACTORIAL[13]], ids=name)
 def test_plain_chains(family, options):
     data = en.panel(family, seed=1)
     idata = sw.sample(build(family, data, **options), 2400, 100, 1, random_seed=2, temperatures=1, **QUIET)

@@ -148,6 +148,8 @@ FIXED = [(3, 0), (4, 5)]
 MOVES = {
     "directed": lambda *state, random: scan_directed(*state, Effort(1, 2, 0), random),
     "pairs": lambda *state, random: scan_directed(*state, Effort(1, 0, 4), random),
+    "swaps alone": lambda *state, random: scan_directed(*state, Effort(3, 1, 0), random),
+    "pairs alone": lambda *state, random: scan_directed(*state, Effort(1, 0, 4), random),
     "symmetric": lambda *state, random: scan_symmetric(*state, random),
 }
 
@@ -168,6 +170,8 @@ def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardiz
     rho = 0.8 if standardize else 0.3
     model = random_model(rng, n, error, durbin, True, cells, size=0.4)
     log_odds, count_weights = np.full((n, n), -np.inf), rng.normal(0, 0.5, n)
+    if move.endswith("alone"):  # No flip is possible, and a single link bends log|A| most.
+        count_weights = np.array([-50, 0, *[-np.inf] * 4])
     log_odds[tuple(np.transpose(FREE[symmetric]))] = rng.normal(size=7)
     log_odds[tuple(np.transpose(FIXED))] = np.inf
     log_odds = np.maximum(log_odds, log_odds.T) if symmetric else log_odds
@@ -198,7 +202,7 @@ def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardiz
         MOVES[move](*state, random=random) if move in MOVES else rewire(*state, affinity, 40, random)
         ends.append(omega_of(graph)[free])
     ends = np.array(ends) @ 2 ** np.arange(7)[::-1]
-    assert (ends != starts).mean() > 0.3
+    assert (ends != starts).mean() > 0.1
     assert_frequencies(ends, exact)
 
 

@@ -8,7 +8,6 @@ from scipy import special, stats
 import pymc_sw as sw
 from pymc_sw.custom_steps.reading import read
 from tests import enumeration as en
-from tests.links.models import QUIET
 
 pytestmark = pytest.mark.numerical
 
@@ -21,16 +20,18 @@ SHAPE, RATES = 4.0, np.array([2.0, 12.0])
 P = np.array([[0, 0.5, 0.5, 0], [0.5, 0, 0, 0.5], [0.5, 1, 0, 0], [0.3, 0, 0, 0]])
 
 
-def exact_posterior(y, x, error, groups):
-    """An SDM or SDEM with flat unit and time effects, as a weighted regression on dummies."""
+def exact_target(y, x, error, groups, b):
+    """A tempered SDM or SDEM with flat unit and time effects, as a weighted regression on dummies."""
     graphs = en.all_graphs()
     mass = en.link_prior(graphs, P)
     graphs, mass, w = graphs[mass > 0], mass[mass > 0], en.weights_of(graphs[mass > 0])
     dummies = [unit + 0 * y for unit in np.eye(en.N)] + [t[:, None] + 0 * y for t in np.eye(en.PERIODS)[1:]]
     design = np.stack([np.broadcast_to(c, (len(w), *y.shape)) for c in [*dummies, x, x @ w.mT, y]], 1)
-    taus = np.stack(np.meshgrid(*[np.geomspace(0.3, 16, 14) / rate for rate in RATES]), -1).reshape(-1, 2)
+    taus = np.stack(np.meshgrid(*[np.geomspace(0.15, 20, 16) / rate for rate in RATES]), -1).reshape(-1, 2)
     masks = np.array([np.broadcast_to(groups == g, y.shape).ravel() for g in range(2)])
-    log_taus = stats.gamma.logpdf(taus, SHAPE + 1, scale=1 / RATES).sum(1) + np.log(taus) @ masks.sum(1) / 2
+    absorbed = len(dummies) / y.size
+    powers = masks.sum(1) * (b * (1 - absorbed) + absorbed) / 2
+    log_taus = stats.gamma.logpdf(taus, SHAPE + 1, scale=1 / RATES).sum(1) + np.log(taus) @ powers
 
     (rhos, rho_weights), logs = en.rho_nodes(1, 10), []
     for rho, rho_weight in zip(rhos, rho_weights, strict=True):
@@ -38,10 +39,12 @@ def exact_posterior(y, x, error, groups):
         z = design @ a.mT[:, None] if error else design.copy()
         z[:, -1] = y @ a.mT
         z = z.reshape(len(w), -1, y.size)
-        gram = np.einsum("pm,mgab->pgab", taus, np.array([(z * mask) @ z.mT for mask in masks]))
+        gram = np.einsum("pm,mgab->pgab", b * taus, np.array([(z * mask) @ z.mT for mask in masks]))
         gram[..., [-3, -2], [-3, -2]] += 1  # standard normal slopes
         pivots = np.diagonal(np.linalg.cholesky(gram), axis1=2, axis2=3)
-        jacobian = (en.PERIODS - (not error)) * np.linalg.slogdet(a)[1]
+        # The error family's unit dummies pass through A, so their integral takes one |A| away.
+        jacobian = (b * (en.PERIODS - 1) + error) * np.linalg.slogdet(a)[1]
+        jacobian += error * (1 - b) * (en.PERIODS - 1) / 2 * np.log((a.sum(2) ** 2).sum(1))
         log = (
             np.log(mass * rho_weight) + jacobian - np.log(pivots[..., :-1]).sum(2) - pivots[..., -1] ** 2 / 2
         )
@@ -53,18 +56,18 @@ def exact_posterior(y, x, error, groups):
 
 
 @pytest.mark.parametrize(
-    ("likelihood", "by", "temperatures", "conjugate"),
+    ("likelihood", "by", "ladder", "conjugate"),
     [
-        (sw.SpatialLag, "cell", 1, True),
-        (sw.SpatialLag, "cell", [1, 0.2], True),
-        (sw.SpatialLag, "unit", [1, 0.2], True),
-        (sw.SpatialError, "cell", [1, 0.2], True),
-        (sw.SpatialError, "unit", [1, 0.2], True),
-        (sw.SpatialError, "unit", [1, 0.2], False),
+        (sw.SpatialLag, "cell", [0.4], True),
+        (sw.SpatialLag, "unit", [1, 0.4], True),
+        (sw.SpatialError, "cell", [0.4], True),
+        (sw.SpatialError, "cell", [1, 0.4], True),
+        (sw.SpatialError, "unit", [0.4], True),
+        (sw.SpatialError, "unit", [0.4], False),
     ],
 )
-def test_precisions_of_groups(likelihood, by, temperatures, conjugate):
-    """A potential of 0 leaves the precisions to NUTS, which must then see the same tempered target."""
+def test_precisions_of_groups(likelihood, by, ladder, conjugate):
+    """On a hot rung alone, or with exchanges. A potential of 0 leaves the precisions to NUTS."""
     y, x = (en.panel("sdm")[name].to_numpy().reshape(-1, en.N) for name in ("y", "x"))
     with pm.Model() as model:
         omega, tau = sw.Adjacency("omega", p=P), pm.Gamma("tau", SHAPE, RATES)
@@ -74,5 +77,13 @@ def test_precisions_of_groups(likelihood, by, temperatures, conjugate):
         options = {"lagged_mu": theta * x, "fixed_effects": "both", "observed": y}
         likelihood("y", omega, pm.Beta("rho", 3, 3), beta * x, sigma, **options)
     assert bool(read(model).variances) == conjugate
-    idata = sw.sample(model, 2500, 200, 1, random_seed=1, temperatures=temperatures, sweeps=1, **QUIET)
-    exact_posterior(y, x, likelihood.error, GROUPS[by]).check(idata.posterior)
+    step, points = sw.ReplicaExchange(temperatures=len(ladder), model=model, rng=1), [read(model).start]
+    step.ladder = np.array(ladder, dtype=float)
+    for draw in range(2700):
+        step.tune = draw < 200
+        points.append(step.step(points[-1])[0])
+    omega, rho, tau = (
+        np.array([[p[name] for p in points[201:]]]) for name in ("omega", "rho_logodds__", "tau_log__")
+    )
+    exact = exact_target(y, x, likelihood.error, GROUPS[by], ladder[0])
+    exact.check({"omega": omega, "rho": special.expit(rho), "tau": np.exp(tau)})
