@@ -1,18 +1,21 @@
 """Many draws at once: on one leading axis, in batches that fit in memory."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.shape import Shape
 
-from pymc_sw._evaluation import Function
+from pymc_sw._evaluation import Function, lowered
 from pymc_sw._typing import Array, Tensor
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 #: The numbers in one array of a batch: enough to repay Python's overhead, and few enough for a cache.
 _ENTRIES = 60_000
@@ -20,7 +23,7 @@ _ENTRIES = 60_000
 _LEAST_DRAWS, _MOST_ENTRIES = 32, 2_000_000
 
 
-def flat_draws(variable: xr.DataArray) -> Array:
+def flat_draws(variable: "xr.DataArray") -> Array:
     """The values with chains and draws on one axis."""
     values = variable.transpose("chain", "draw", ...).to_numpy()
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
@@ -39,10 +42,11 @@ class OverDraws:
     """
 
     def __init__(self, graphs: Sequence[Tensor], model: pm.Model, stored: Sequence[Tensor] = ()) -> None:
-        variables = [*model.free_RVs, *stored]
-        drawn = {v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in variables}
-        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        self._function = Function(_vectorized(graphs, drawn | data), list(drawn.values()))
+        graphs, inputs = lowered(graphs, [*model.free_RVs, *stored, *model.observed_RVs])
+        drawn = with_batch_axis(inputs[: len(model.free_RVs) + len(stored)])
+        data = lowered([model.rvs_to_values[rv] for rv in model.observed_RVs], [])[0]
+        replaced = drawn | dict(zip(inputs[len(drawn) :], data, strict=True))
+        self._function = Function(vectorized(graphs, replaced), list(drawn.values()))
         self._ranks = [graph.ndim + 1 for graph in graphs]
         self.names = self._function.names
 
@@ -51,7 +55,11 @@ class OverDraws:
         return [np.array(part, copy=None, ndmin=rank) for part, rank in zip(found, self._ranks, strict=True)]
 
 
-def _vectorized(graphs: Sequence[Tensor], replaced: dict[Tensor, Tensor]) -> list[Tensor]:
+def with_batch_axis(variables: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+    return {v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in variables}
+
+
+def vectorized(graphs: Sequence[Tensor], replaced: dict[Tensor, Tensor]) -> list[Tensor]:
     """``vectorize_graph``, except that draws share their shapes and skip identities, which is far faster."""
     for node in toposort(graphs, list(replaced)):
         if not any(variable in replaced for variable in node.inputs):

@@ -12,12 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.blockwise import Blockwise
@@ -71,11 +75,9 @@ class Function:
     def __init__(self, graphs: Sequence[Tensor], variables: Sequence[Tensor]) -> None:
         self._arguments = list(graphs), list(variables)
         found = set(ancestors(graphs, variables))
-        inputs = [variable for variable in variables if variable in found]
+        graphs, inputs = lowered(graphs, [variable for variable in variables if variable in found])
         self.names = [variable.name for variable in inputs]
         self.constant = not any(parents(graph, set(inputs)) for graph in graphs)
-        if any(type(variable.type).__name__ == "XTensorType" for variable in found):
-            graphs, inputs = _lowered(graphs, inputs)
         self._program = _Program(graphs, inputs)
         self.refresh()
 
@@ -98,11 +100,36 @@ class Function:
         return result
 
 
-def _lowered(graphs: Sequence[Tensor], inputs: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-    """``pymc.dims`` graphs in terms of plain tensors, since their own ops cannot be evaluated."""
-    copies = [variable.type() for variable in inputs]
-    graphs = clone_replace(list(graphs), dict(zip(inputs, copies, strict=True)))
-    return rewrite_graph(graphs, include=("lower_xtensor",)), copies
+def lowered(graphs: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """Graphs and their inputs as plain tensors, since the ops of ``pymc.dims`` cannot be evaluated."""
+    if not any(map(_has_dims, ancestors(graphs, inputs))):
+        return list(graphs), list(inputs)
+    from pytensor.xtensor import as_xtensor  # slow to import, and by now loaded
+
+    plain = [pt.tensor(v.name, dtype=v.dtype, shape=v.type.shape) for v in inputs]
+    copies = {
+        v: as_xtensor(p, v.type.dims) if _has_dims(v) else p for v, p in zip(inputs, plain, strict=True)
+    }
+    graphs = clone_replace([graph.values if _has_dims(graph) else graph for graph in graphs], copies)
+    graphs = rewrite_graph(graphs, include=(), custom_rewrite=in2out(_skip_view))
+    return rewrite_graph(graphs, include=("lower_xtensor",)), plain
+
+
+@node_rewriter([ViewOp])
+def _skip_view(fgraph: Any, node: Apply) -> list[Tensor]:
+    """A deterministic is a view, and the view of a tensor with dims would not be lowered."""
+    return node.inputs
+
+
+def _has_dims(variable: Tensor) -> bool:
+    return hasattr(variable.type, "dims")
+
+
+def needs_pytensor(graphs: Sequence[Tensor]) -> bool:
+    """Are the graphs random, so that each call needs new numbers, or do they loop, which is slow here?"""
+    return bool(find_rng_nodes(graphs)) or any(
+        isinstance(node.op, HasInnerGraph) for node in toposort(graphs)
+    )
 
 
 class _Program:
@@ -167,7 +194,7 @@ def _operation(node: Apply) -> Operation:
         return np.matmul if isinstance(op.core_op, Dot) else _blockwise(node)
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
         return lambda logp, *conditions: np.where(all(conditions), logp, -np.inf)
-    if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
+    if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform or type(op).__name__ == "IfElse":
         if isinstance(op, OpFromGraph):
             inner = _Program(op.inner_outputs, op.inner_inputs)
         else:

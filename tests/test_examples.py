@@ -52,7 +52,7 @@ def short(monkeypatch, tmp_path):
         if model.discrete_value_vars and "step" not in options:
             options["sweeps"] = 1
         if {"Lambda", "Pi", "link_intercept"} & model.named_vars.keys():
-            options["max_treedepth"] = 2
+            options["nuts"] = {"max_treedepth": 2}
         results.append(sample(model, **options))
         return results[-1]
 

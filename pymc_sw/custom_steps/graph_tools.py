@@ -20,7 +20,8 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from pymc_sw._evaluation import Function, parents
+from pymc_sw._draws import with_batch_axis
+from pymc_sw._evaluation import Function, lowered, parents
 from pymc_sw._typing import Tensor
 
 _SUMS = (ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second)
@@ -112,8 +113,11 @@ def _inline(fgraph: Any, node: Any) -> list[Tensor]:
 
 def over_grid(graphs: Sequence[Tensor], values: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Function:
     """The graphs as a function of a point in which each of ``values`` has a first axis of candidates."""
-    grids = {v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in values}
-    checks = in2out(local_check_parameter_to_ninf_switch, _inline)
-    plain = rewrite_graph(clone_replace(list(graphs)), include=("lower_xtensor",), custom_rewrite=checks)
+    graphs, inputs = lowered(graphs, [*values, *(other for other in others if other not in values)])
+    grids, checks = (
+        with_batch_axis(inputs[: len(values)]),
+        in2out(local_check_parameter_to_ninf_switch, _inline),
+    )
+    plain = rewrite_graph(clone_replace(graphs), include=(), custom_rewrite=checks)
     stable = rewrite_graph(plain, include=("stabilize",))
-    return Function(vectorize_graph(stable, grids), [*others, *grids.values()])
+    return Function(vectorize_graph(stable, grids), [*inputs[len(values) :], *grids.values()])

@@ -29,8 +29,11 @@ def as_groups(model: pm.Model, free: Point, chains: int) -> dict[str, xr.Dataset
     """The posterior with its deterministics, and the model's data. The chains' draws follow one another."""
     found = groups(pm.to_inference_data(prior={name: draws[:1] for name, draws in free.items()}, model=model))
     labels = found.pop("prior").drop_vars(["chain", "draw"])
-    arrays = {name: draws.reshape(chains, -1, *draws.shape[1:]) for name, draws in free.items()}
+    arrays = {
+        name: draws.reshape(chains, len(draws) // chains, *draws.shape[1:]) for name, draws in free.items()
+    }
     numbers = {"chain": np.arange(chains), "draw": np.arange(next(iter(arrays.values())).shape[1])}
     variables = {name: (labels[name].dims, draws) for name, draws in arrays.items()}
     posterior = xr.Dataset(variables, {**numbers, **labels.coords}, labels.attrs)
-    return {"posterior": add_deterministics(posterior, model, model.deterministics), **found}
+    data = {name: group for name, group in found.items() if group}
+    return {"posterior": add_deterministics(posterior, model, model.deterministics), **data}

@@ -24,6 +24,7 @@ from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.steps import SpatialGibbs
 from pymc_sw.sampling.deferred import add_deterministics, deferred
 from pymc_sw.sampling.recording import trace_of
+from pymc_sw.sampling.starts import as_initvals
 from pymc_sw.sampling.tempering import Plan
 from pymc_sw.sampling.thinning import GraphKeeper
 
@@ -123,7 +124,7 @@ class Run:
                 model=model,
                 step=steps or None,
                 chains=count,
-                initvals=self.starts[first : first + count],
+                initvals=as_initvals(model, self.starts[first : first + count]),
                 random_seed=np.random.default_rng(
                     np.random.SeedSequence(self.seed, n_children_spawned=first)
                 ),

@@ -7,11 +7,13 @@ from scipy.special import gammaln, softmax
 
 from pymc_sw._typing import Array
 from pymc_sw.sampling.integrand import Integrand
-from pymc_sw.sampling.modes import Density, Peak, find_peaks
+from pymc_sw.sampling.modes import Density, find_peaks
 
 _DEGREES = 5
 #: The best scale of such a t is a little below the standard deviation of a nearly Gaussian target.
 _NARROWING = 0.93
+#: A share of the draws comes from far wider copies, which find a long tail that the fitting did not reach.
+_WIDE_SHARE, _WIDENING = 0.1, 8.0
 #: With fewer effective draws than this, neither an estimate nor its error can be trusted.
 LEAST_ESS = 100
 
@@ -82,10 +84,10 @@ def weigh(density: Density, proposal: Proposal, count: int, rng: np.random.Gener
 
 def fit_proposal(integrand: Integrand, rng: np.random.Generator) -> Proposal:
     """Start from the peaks, and match moments until that stops paying."""
-    start = integrand.row(integrand.start)
-    peaks = (
-        find_peaks(integrand, start, integrand.spatial, rng) if start.size else [Peak(start, 0.0, np.eye(0))]
-    )
+    starts = np.array([integrand.row(integrand.start), integrand.row(integrand.noisy)])
+    if not starts.size:
+        return Proposal(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)), 1.0)
+    peaks = find_peaks(integrand, starts, integrand.spatial, rng)
     centers, _, roots = map(np.array, zip(*peaks, strict=True))
     proposal = Proposal(_guard(softmax([peak.log_mass for peak in peaks])), centers, roots)
     size = centers.shape[1]
@@ -95,7 +97,12 @@ def fit_proposal(integrand: Integrand, rng: np.random.Generator) -> Proposal:
         proposal = _refit(proposal, sample)._replace(efficiency=efficiency)
         if efficiency > 0.25 or (sample.ess > LEAST_ESS and efficiency < 1.3 * before):
             break
-    return proposal
+    return Proposal(
+        np.append((1 - _WIDE_SHARE) * proposal.shares, _WIDE_SHARE * proposal.shares),
+        np.tile(proposal.centers, (2, 1)),
+        np.concatenate([proposal.roots, _WIDENING * proposal.roots]),
+        (1 - _WIDE_SHARE) * proposal.efficiency,
+    )
 
 
 def _refit(proposal: Proposal, sample: Sample) -> Proposal:

@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from pytensor.tensor.random.basic import DirichletRV
 
 from pymc_sw._compat import from_groups
+from pymc_sw._evaluation import Function, needs_pytensor
 from pymc_sw._guards import one_blas_thread
 from pymc_sw._parallel import run_all
 from pymc_sw._typing import Array, Point, Result
@@ -31,6 +33,8 @@ _EFFECTIVE_PROPOSALS = 4
 _LEAST_EFFICIENCY = 0.2
 #: Beyond this many shares a proposal seldom reaches that efficiency, and fitting it would be time lost.
 _MOST_SHARES = 8
+#: A chain that stays this many draws at one point has found a region that the proposal all but misses.
+_LONGEST_STAY = 8
 #: Draws that are discarded. The first accepted proposal already forgets the start.
 _WARM_UP = 20
 
@@ -40,6 +44,11 @@ class _Chain(NamedTuple):
     coefs: Array
     #: For each draw, the share of its proposals that were accepted.
     acceptance: Array
+
+    @property
+    def stalled(self) -> bool:
+        moves = np.flatnonzero(np.r_[1, self.acceptance, 1])
+        return bool(np.diff(moves).max() > _LONGEST_STAY)
 
 
 def draw_independently(
@@ -59,6 +68,8 @@ def draw_independently(
         return None
     tasks = zip(map(integrand.row, starts), chain_rngs, strict=True)
     chains = run_all(partial(_run_chain, integrand, proposal, draws), tasks, executor)
+    if any(chain.stalled for chain in chains):
+        return None
 
     rows, coefs = (np.concatenate([getattr(chain, name) for chain in chains]) for name in ("rows", "coefs"))
     if not np.isfinite(coefs).all():
@@ -82,8 +93,22 @@ def _suitable_target(reading: Reading) -> Target | None:
     scalars = {reading.rho, reading.gamma, *(value for value in reading.variances if value.ndim == 0)}
     if not scalars.issuperset(outer_values(reading)) or len(reading.given.names) > _MOST_SHARES:
         return None
+    if (
+        not reading.values
+        or reading.holds_time_effects
+        or needs_pytensor(reading.model.unobserved_value_vars)
+    ):
+        return None
     target = Target(reading)
-    return target if is_fixed(target) and not reading.holds_time_effects else None
+    return target if is_fixed(target) and _has_plain_shares(target) else None
+
+
+def _has_plain_shares(target: Target) -> bool:
+    """A prior that piles up at a share of 0 makes a plateau in the log-ratios, which only blocks cross."""
+    reading, gamma = target.reading, target.reading.gamma
+    if gamma is None or not isinstance(reading.op(gamma), DirichletRV):
+        return gamma is None
+    return bool((Function(reading.parameters(gamma), reading.values)(target.start)[0] >= 1).all())
 
 
 def _run_chain(

@@ -19,6 +19,7 @@ from pymc_sw.kernels.likelihood import Metric, Regression, SlopePrior
 from pymc_sw.kernels.moments import Moments, many_marginals, moments_of
 from pymc_sw.kernels.stream import stream_from
 from pymc_sw.logdet import Candidates
+from pymc_sw.sampling.starts import noisy_start
 
 _MOST_DIMENSIONS = 40
 
@@ -54,6 +55,8 @@ class Integrand:
     #: Those variables at the model's initial point, and which of their entries move rho or W.
     start: Point
     moves_w: Array
+    #: Another point from which to look for a peak.
+    noisy: Point
     #: From a batch of them to the ``Parameters``.
     prior: Function
     gaussian: Gaussian
@@ -189,6 +192,7 @@ def read_integrand(target: Target, concentration: Array | None = None) -> Integr
     return Integrand(
         start,
         moves_w=np.repeat(moves_w, [value.size for value in start.values()]),
+        noisy={name: value for name, value in noisy_start(reading, target.start).items() if name in start},
         prior=over_grid([log_prior, reading.inputs.rho, reading.precision_and_weights[0], shares], outer),
         gaussian=_gaussian(Replica(target, target.start)),
         candidates=target.kind.candidates,

@@ -27,33 +27,37 @@ class Peak(NamedTuple):
         return self.height + np.linalg.slogdet(self.root)[1]
 
 
-def find_peaks(density: Density, start: Array, spatial: Array, rng: np.random.Generator) -> list[Peak]:
-    """The peak above ``start``, and any that a valley separates from it along the ``spatial`` axes.
+def find_peaks(density: Density, starts: Array, spatial: Array, rng: np.random.Generator) -> list[Peak]:
+    """The peaks above the ``starts``, and any beyond a valley along the ``spatial`` axes.
 
     A positive rho on one matrix and a negative rho on another can explain the same data.
     """
-    peaks = [climb(density, start)]
-    if not spatial.any():
-        return peaks
-    points = np.where(spatial, 2 * rng.standard_normal((_SCATTER, start.size)), peaks[0].center)
+    peaks: list[Peak] = []
+
+    def add(found: Peak) -> None:
+        if all(np.linalg.norm(np.linalg.solve(p.root, found.center - p.center)) > 2 for p in peaks):
+            peaks.append(found)
+
+    for start in np.unique(starts, axis=0):
+        add(climb(density, start))
+    peaks.sort(key=lambda peak: peak.height)
+    points = np.where(spatial, 2 * rng.standard_normal((_SCATTER, spatial.size)), peaks[-1].center)
     heights = density(points)
     best = np.argsort(-heights, kind="stable")[:_TESTED]
     # Scattered points fall far below a narrow peak, so the best of them sets the standard.
-    best = best[heights[best] > heights.max() - max(peaks[0].height - heights.max(), 0) - 10]
+    best = best[heights[best] > heights.max() - max(peaks[-1].height - heights.max(), 0) - 10]
     points, heights = points[best], heights[best]
     for _ in range(_MOST_PEAKS):
         if not len(points):
             break
         last = peaks[-1]
         between = last.center + np.linspace(0.1, 0.9, 5)[:, None, None] * (points - last.center)
-        lowest = density(between.reshape(-1, start.size)).reshape(5, -1).min(0)
+        lowest = density(between.reshape(-1, spatial.size)).reshape(5, -1).min(0)
         apart = lowest < np.minimum(heights, last.height) - 0.5
         if not apart.any():
             break
-        found = climb(density, points[apart][0])
+        add(climb(density, points[apart][0]))
         points, heights = points[apart][1:], heights[apart][1:]
-        if all(np.linalg.norm(np.linalg.solve(p.root, found.center - p.center)) > 2 for p in peaks):
-            peaks.append(found)
     most = max(peak.log_mass for peak in peaks)
     return [peak for peak in peaks if peak.log_mass > most - 12]
 

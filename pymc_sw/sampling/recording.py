@@ -4,11 +4,8 @@ from typing import Any
 
 import pymc as pm
 from pymc.backends.ndarray import NDArray
-from pymc.pytensorf import find_rng_nodes
-from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import toposort
 
-from pymc_sw._evaluation import Function
+from pymc_sw._evaluation import Function, needs_pytensor
 from pymc_sw._typing import Array, Point, Tensor
 
 
@@ -26,8 +23,7 @@ def trace_of(model: pm.Model, names: list[str] | None, start: Point) -> NDArray 
         graphs: list[Tensor] = model.unobserved_value_vars
     else:
         graphs = model.replace_rvs_by_values([rv for rv in model.unobserved_RVs if rv.name in names])
-    loops = any(isinstance(node.op, HasInnerGraph) for node in toposort(graphs))
-    if loops or find_rng_nodes(graphs) or len(graphs) < len(names or ()):
+    if needs_pytensor(graphs) or len(graphs) < len(names or ()):
         return None
     function, inputs = Function(graphs, model.value_vars), [value.name for value in model.value_vars]
 

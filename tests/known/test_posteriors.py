@@ -5,9 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_sw as sw
+from pymc_sw.custom_steps.reading import read
+from pymc_sw.sampling.independent import draw_independently
 from tests.known.cases import FLAT_VARIANCE, Case, assert_log_marginal, assert_posterior, nearest, sample
 from tests.stats import assert_mean, assert_moments
 
@@ -44,6 +46,32 @@ def test_independent_draws_find_a_variance_that_starts_far_out_in_the_tail():
     error = np.linalg.lstsq(np.c_[np.ones(30), case.x[0]], case.y[0])[1][0]
     exact = stats.invgamma((30 - 3) / 2, scale=error / 2)
     assert_moments(sample(model).posterior["sigma2"], exact.mean(), exact.moment(2))
+
+
+@pytest.mark.parametrize("how", ["independent", "steps"])
+def test_a_prior_in_conflict_with_the_data_has_a_second_mode_in_the_variance(how):
+    """The mode in which noise explains the data holds all the mass. The steps' second chain starts there."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    y, (w,), variances = 100 * x + noise, nearest(200, 1), np.geomspace(0.3, 1e5, 2000)
+    with pm.Model() as model:
+        sigma = pm.InverseGamma("sigma2", 2, 1) ** 0.5
+        sw.SpatialLag("y", w, 0.0, pm.Normal("beta") * x, sigma, observed=y)
+    options = {"step": sw.steps(model)} if how == "steps" else {}
+    idata = sw.sample(model, 1000, 100, 2, 1, 1, False, compute_convergence_checks=False, **options)
+    draws = np.log(idata.posterior["sigma2"].to_numpy())
+    error = (y @ y - (x @ y) ** 2 / (variances + x @ x)) / variances
+    logp = (
+        -(error + 199 * np.log(variances) + np.log(variances + x @ x)) / 2
+        - 2 * np.log(variances)
+        - 1 / variances
+    )
+    exact = [special.softmax(logp) @ np.log(variances) ** k for k in (1, 2)]
+    assert_moments(draws[1:] if how == "steps" else draws, *exact)
+
+
+def test_shares_with_a_sparse_prior_are_left_to_the_steps():
+    model = Case("sar", nearest(30, 2), (0.9, 0.1)).model(gamma=pm.Dirichlet.dist([0.1, 0.1]))
+    assert draw_independently(read(model), [model.initial_point()], 10, 1, None) is None
 
 
 def test_independent_draws_follow_a_two_peaked_prior_and_a_potential():
@@ -101,12 +129,13 @@ def test_irregular_matrices_have_exact_effects(kind):
 @pytest.mark.parametrize(("family", "flat"), [("sar", False), ("sdm", True), ("slx", True)])
 def test_block_metropolis(family, flat):
     """Under flat slopes it also integrates sigma2 out."""
-    case, alpha = Case(family, nearest(60, 3), (0.7, 0.3), rho=0.4), [2.0, 1.0, 0.5]
+    case, alpha = Case(family, nearest(60, 3), (0.7, 0.3), rho=0.4), [2.0, 1.0, 1.0 if flat else 0.5]
     model = case.model(flat, gamma=pm.Dirichlet.dist(alpha))
     assert sw.BlockMetropolis in map(type, sw.steps(model))
     exact = case.exact(flat=flat, alpha=alpha, orders=(40, 12))
     assert_posterior(sample(model, 1200, "steps"), exact)
-    assert_posterior(sample(model), exact)
+    if flat:
+        assert_posterior(sample(model), exact)
 
 
 def test_block_metropolis_leaves_a_share_near_zero():
@@ -118,10 +147,10 @@ def test_block_metropolis_leaves_a_share_near_zero():
     assert_posterior(idata, case.exact(orders=(60, 24)))
 
 
-@pytest.mark.parametrize("how", ["independent", "steps"])
-def test_gamma_follows_its_prior_when_the_data_say_nothing(how):
+@pytest.mark.parametrize(("least", "how"), [(1.0, "independent"), (0.4, "steps")])
+def test_gamma_follows_its_prior_when_the_data_say_nothing(least, how):
     """Equal matrices give every gamma the same likelihood, whatever rho is."""
-    case, alpha = Case("sar", nearest(30, 1) * 3), np.array([0.4, 1.0, 3.0])
+    case, alpha = Case("sar", nearest(30, 1) * 3), np.array([least, 1.0, 3.0])
     with pytest.warns(UserWarning, match="gamma is not identified"):
         model = case.model(gamma=pm.Dirichlet.dist(alpha))
     gamma = sample(model, how=how).posterior["gamma"].to_numpy()

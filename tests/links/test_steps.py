@@ -245,13 +245,9 @@ def test_starts_are_dispersed_within_the_prior(monkeypatch):
     with pytest.raises(ZeroDivisionError):
         sw.sample(model, temperatures=1, random_seed=0, initvals={"sigma2": 4.0})
     starts = seen["initvals"]
-    assert (
-        len({start["omega"].tobytes() for start in starts})
-        == len({float(s["rho_interval__"]) for s in starts})
-        == 4
-    )
+    assert len({start["omega"].tobytes() for start in starts}) == len({float(s["rho"]) for s in starts}) == 4
     assert all(np.isin(start["omega"].sum(1), (2, 3)).all() for start in starts)
-    np.testing.assert_allclose([start["sigma2_log__"] for start in starts], np.log(4))
+    np.testing.assert_allclose([start["sigma2"] for start in starts], 4)
 
 
 @pytest.mark.parametrize("most_bytes", [10**9, 1000])

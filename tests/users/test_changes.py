@@ -14,12 +14,13 @@ from pymc.sampling.mcmc import assign_step_methods
 from scipy import special
 
 import pymc_sw as sw
+from pymc_sw._compat import groups
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.steps import SpatialGibbs
 from pymc_sw.custom_steps.target import Target
 from tests.known.cases import nearest
-from tests.links.models import QUIET, small_model
+from tests.links.models import INTERPRETED, QUIET, small_model
 from tests.stats import assert_moments
 
 N = 6
@@ -158,6 +159,53 @@ def test_other_types_of_variable_are_left_to_pymc():
         assert not sw.ConjugateGibbs.claims(read(model)) and not sw.GriddyGibbs.claims(read(model))
         point = step_draws(model, [sw.BinaryGibbs(model=model)])
     assert point["beta"].dtype == "float32" and (point["omega"] != model.initial_point()["omega"]).any()
+
+
+def with_extras(extra):
+    """A known-W model, and whatever ``extra(rho, beta)`` declares and adds to the mean."""
+    x, y = data(3)
+    with pm.Model(coords={"unit": range(N), "k": ["a", "b"]}) as model:
+        rho, beta = pm.Uniform("rho", -1, 1), pm.Normal("beta", dims="k")
+        sw.SpatialLag("y", W, rho, beta[0] * x + beta[1] + extra(rho, beta), observed=y)
+    return model
+
+
+EXTRAS = {
+    "a transform with a shape": lambda rho, beta: pm.ZeroSumNormal("d", dims="unit"),
+    "a bound that is a variable": lambda rho, beta: pm.Uniform("d", 0, pm.Uniform("top", 1, 2)),
+    "a slope with dims": lambda rho, beta: pmd.Normal("d", dims=("unit",)).values,
+    "a deterministic with dims": lambda rho, beta: (
+        pmd.Deterministic("d", pmd.as_xtensor(beta, dims=("k",))).ndim
+    ),
+    "data with dims": lambda rho, beta: (
+        pm.Deterministic("d", rho).ndim
+        + pmd.Normal(
+            "z", pmd.as_xtensor(rho), observed=pmd.as_xtensor(np.zeros(2), dims=("k",)), dims=("k",)
+        ).ndim
+    ),
+    "a condition": lambda rho, beta: pm.Deterministic("d", pytensor.ifelse(rho > 0, rho, -rho)).ndim,
+    "nothing at all": lambda rho, beta: pm.Normal("none", shape=0).ndim + pm.Deterministic("d", rho).ndim,
+}
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+def test_ordinary_pymc_beside_the_likelihood(extra):
+    model, options = with_extras(EXTRAS[extra]), {"compile_kwargs": {**INTERPRETED}, **QUIET}
+    if extra in list(EXTRAS)[:3]:
+        options["nuts"] = {"max_treedepth": 2}
+    found = groups(sw.sample(model, 6, 6, 1, random_seed=1, **options))
+    assert np.isfinite(found["posterior"]["d"]).all() and all(found.values())
+
+
+def test_a_random_deterministic_is_drawn_anew():
+    model = with_extras(lambda rho, beta: pm.Deterministic("d", rho + pm.Normal.dist()).ndim)
+    posterior = draws(model)
+    assert len(np.unique((posterior["d"] - posterior["rho"]).round(9))) == 8
+
+
+def test_a_start_outside_the_prior_is_refused():
+    with pytest.raises(ValueError, match="starting value of 'rho' lies outside"):
+        draws(by_hand(True), initvals={"rho": 2.0})
 
 
 @pytest.mark.parametrize("sample", [pm.sample, sw.sample])
