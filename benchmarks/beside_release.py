@@ -180,6 +180,20 @@ def covid():
     return run_links(model, 400, temperatures=10, sweeps=3)
 
 
+def warm_up(part):
+    """Fill the caches of compiled code."""
+    import pymc_sw as sw
+
+    truth, ids = (
+        sw.simulate(n=400 if part == "known" else 8, periods=3, random_seed=0),
+        {"unit": "unit", "time": "time"},
+    )
+    for W in [truth.W] if part == "known" else [truth.W, sw.UnknownW(), sw.UnknownW(symmetric=True)]:
+        model = sw.sem(truth.formula, truth.data, W, fixed_effects="unit", **ids)
+        sw.sample(model, 5, 5, 1, sweeps=None if W is truth.W else 2, **QUIET)
+    return 0
+
+
 def measure(case, source, cold=False):
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"PYTHONPATH": str(source)}
@@ -197,7 +211,7 @@ def compare(parts, release):
     for part in parts:
         if part != "start":
             for source in (release, ROOT):
-                measure("panel cigar sar" if part == "known" else "links sar 4 symmetric 2", source)
+                measure(f"warm_up {part}", source)
         for case in PARTS[part]:
             before, now = (measure(case, source, case.startswith("compiling")) for source in (release, ROOT))
             timed = find_spec("spreg") and case.startswith("panel") and case.endswith(("sar", "sem"))
