@@ -18,14 +18,14 @@ from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -149,6 +149,9 @@ class _Program:
         known: dict[tuple[Any, ...], list[int]] = {}
         for node in nodes:
             reads, writes = [slots[v] for v in node.inputs], [slots[v] for v in node.outputs]
+            if (branch := _fixed_branch(node)) is not None:
+                slots[node.outputs[0]] = slots[branch]
+                continue
             if (key := (node.op, *reads)) in known:
                 slots.update(zip(node.outputs, known[key], strict=True))
                 continue
@@ -159,9 +162,13 @@ class _Program:
             stage.append(_Instruction(_operation(node), reads, writes, []))
         self.outputs = [slots[graph] for graph in graphs]
         needed = set(self.outputs)
-        for instruction in reversed(self.once + self.each_call):
-            instruction.finished.extend(set(instruction.inputs) - needed)
-            needed.update(instruction.inputs)
+        for stage in (self.each_call, self.once):
+            for instruction in stage[::-1]:
+                if needed.isdisjoint(instruction.outputs):
+                    stage.remove(instruction)
+                else:
+                    instruction.finished.extend(set(instruction.inputs) - needed)
+                    needed.update(instruction.inputs)
 
     def __call__(self, *arguments: Array) -> list[Array]:
         if self.fixed is None:
@@ -171,6 +178,18 @@ class _Program:
             self.fixed = _run(self.once, values)
         values = _run(self.each_call, [*arguments, *self.fixed[len(arguments) :]])
         return [np.asarray(values[slot]) for slot in self.outputs]
+
+
+def _fixed_branch(node: Apply) -> Tensor | None:
+    """What a switch always returns, if constants decide that. Bounded priors are full of such switches."""
+    if not isinstance(getattr(node.op, "scalar_op", None), ps.Switch):
+        return None
+    condition = node.inputs[0]
+    leaves = [variable for variable in ancestors([condition]) if variable.owner is None]
+    if set(condition.type.shape) - {1} or not all(isinstance(leaf, Constant) for leaf in leaves):
+        return None
+    branch = node.inputs[1 if _Program([condition], [])()[0].item() else 2]
+    return branch if branch.type == node.outputs[0].type else None
 
 
 def _run(instructions: list[_Instruction], values: Any) -> Any:
@@ -190,6 +209,9 @@ def _operation(node: Apply) -> Operation:
     op = node.op
     if isinstance(op, Elemwise) and (operation := _elementwise(node)):
         return operation
+    if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
+        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda value: np.asarray(value)[index]
     if isinstance(op, Blockwise):
         return np.matmul if isinstance(op.core_op, Dot) else _blockwise(node)
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
@@ -213,7 +235,8 @@ def _operation(node: Apply) -> Operation:
 
 def _elementwise(node: Apply) -> Operation | None:
     scalar_op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].dtype)
-    function = _SCALAR_OPERATIONS.get(type(scalar_op))
+    variadic = isinstance(scalar_op, ps.Add | ps.Mul)
+    function = None if variadic and len(node.inputs) == 2 else _SCALAR_OPERATIONS.get(type(scalar_op))
     if function is None:
         path, arity, _ = getattr(scalar_op, "nfunc_spec", None) or ("", None, None)
         if arity != len(node.inputs):

@@ -149,10 +149,10 @@ class SpatialStep(ChainStep):
             block.tune = self.tune
         with deferred_interrupt(), one_blas_thread():
             stats = self._description | self.advance(population)
-            cold = Replica(self.target, population.points[0])
-            for block in self.blocks:
-                if block.last:
-                    block.update(cold, 1.0, self.rng)
+        cold = Replica(self.target, population.points[0])
+        for block in self.blocks:
+            if block.last:
+                block.update(cold, 1.0, self.rng)
         return cold.point, [
             {name: dtype(stats[name]) for name, (dtype, _) in self.stats_dtypes_shapes.items()}
         ]

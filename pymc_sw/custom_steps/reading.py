@@ -20,7 +20,7 @@ from pytensor.tensor.random.basic import GammaRV, InvGammaRV, MvNormalRV, Normal
 from pymc_sw._compat import repair
 from pymc_sw._evaluation import Function, parents
 from pymc_sw._typing import Array, Point, Tensor
-from pymc_sw.custom_steps.graph_tools import has_fixed_design, power_law
+from pymc_sw.custom_steps.graph_tools import has_fixed_design, over_grid, power_law
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV
 from pymc_sw.distributions.operators import SparseW
@@ -48,6 +48,7 @@ class Reading:
         self.graph: Tensor = None
         self.supported = False
         self._feeds: dict[str, frozenset[Tensor]] = {}
+        self._parameters: dict[Tensor, list[Tensor]] = {}
         self._logps: dict[tuple[Tensor, ...], Tensor] = {}
         if self.likelihood is None:
             return
@@ -104,8 +105,10 @@ class Reading:
 
     def parameters(self, value: Tensor) -> list[Tensor]:
         """The parameters of a variable's prior."""
-        node = self.rv(value).owner
-        return self.model.replace_rvs_by_values(list(node.op.dist_params(node)))
+        if value not in self._parameters:
+            node = self.rv(value).owner
+            self._parameters[value] = self.model.replace_rvs_by_values(list(node.op.dist_params(node)))
+        return self._parameters[value]
 
     @cached_property
     def depends(self) -> dict[Tensor, frozenset[Tensor]]:
@@ -140,6 +143,11 @@ class Reading:
 
     def log_prior(self, *values: Tensor) -> Tensor:
         return self.logp(self.prior_terms(*values))
+
+    @cached_property
+    def rho_prior(self) -> Function:
+        """Its own log prior, and the likelihood's rho, for a vector in the place of ``rho``."""
+        return over_grid([self.logp([self.rv(self.rho)]), self.inputs.rho], [self.rho], self.values)
 
     def compile(self, graphs: list[Tensor], compile_kwargs: dict[str, Any]) -> Callable[[Point], list[Array]]:
         """For graphs that a block evaluates many times in each sweep, which repays PyTensor's compiler."""

@@ -56,6 +56,7 @@ class Replica:
     squared_error: float
 
     def __init__(self, target: Target, point: Point) -> None:
+        vars(self).update(target.constants)
         self.target, self.point = target, dict(point)
         #: For whatever a block wants to keep until the draw ends.
         self.notes: dict[Any, Any] = {}

@@ -4,7 +4,6 @@ import numpy as np
 
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Tensor
-from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.likelihood import check_observed
 
@@ -73,8 +72,8 @@ def _reach_of_rho(reading: Reading, start: Point) -> Array:
     value: Tensor = reading.rho
     if value is None:
         return Function([reading.inputs.rho], reading.values)(start)[0]
-    function = over_grid([reading.logp([reading.rv(value)]), reading.inputs.rho], [value], reading.values)
-    logp, rhos = function(start | {value.name: np.r_[-_REACH, _REACH]})
+    reading.rho_prior.refresh()
+    logp, rhos = reading.rho_prior(start | {value.name: np.r_[-_REACH, _REACH]})
     return rhos[np.isfinite(logp)]
 
 

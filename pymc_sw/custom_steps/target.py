@@ -43,6 +43,11 @@ class Target:
         return metric_of(weights, (self.design.n, self.design.periods), self.form.unit_effects)
 
     @cached_property
+    def constants(self) -> dict[str, Any]:
+        """The parts that are the same at every point."""
+        return {key: part(self.start) for key, part in self.parts.items() if not part.parents}
+
+    @cached_property
     def readers(self) -> dict[str, tuple[str, ...]]:
         """For each variable, the parts that depend on it."""
         return {

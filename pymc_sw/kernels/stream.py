@@ -74,11 +74,17 @@ def flips(gain: float, clock: float) -> bool:
 @leaf
 def draw_roughly(log_weights: Array, weights: Array, stream: Stream) -> int:
     """A position by the ``exp_bound`` of its log weight, which is left in ``weights``."""
-    best, total, last = largest(log_weights), 0.0, 0
+    best, total = largest(log_weights), 0.0
     for position in range(weights.size):
         weights[position] = exp_bound(log_weights[position] - best)
         total += weights[position]
-    mark = uniform(stream) * total
+    return pick(weights, uniform(stream) * total)
+
+
+@leaf
+def pick(weights: Array, mark: float) -> int:
+    """The position at which the weights' running sum passes the mark."""
+    last = 0
     for position in range(weights.size):
         mark, last = mark - weights[position], position if weights[position] > 0 else last
         if mark < 0:

@@ -31,9 +31,9 @@ _STAGE_SECONDS = 30.0
 _SAME_NETWORK = 0.45
 #: Short pilots miss the modes that a chain visits once in thousands of sweeps, so their estimate is raised.
 _MARGIN = 5
-#: A default run lasts about 2,700 draws on each of two cores, so this keeps a plain one to 80 s. A tempered
-#: one may take twice as long.
-_DRAW_SECONDS = 0.03
+#: A default run lasts about 2,700 draws on each of two cores, so this keeps a plain one to a minute. A
+#: tempered one may take twice as long.
+_DRAW_SECONDS = 0.02
 #: Updates for each draw beyond which small graphs, for which time is no limit, gain nothing that is stored.
 _MOST_UPDATES = 70
 #: The inverse temperatures to try as the hot end, each about 0.7 times the last.
@@ -72,9 +72,9 @@ class _Size(NamedTuple):
 
     def seconds(self, rungs: int) -> float:
         """Roughly, one update of one replica on one core."""
-        calls, rows = 6e-5, 4e-6 * self.n
-        scan, inverse = (1e-7 + 7e-10 * self.periods) * self.n**2, 1e-10 * self.n**3
-        pairs = 0 if self.symmetric else 3e-9 * effort_for(self.n, rungs).pairs * self.n**3
+        calls, rows = 1.5e-4, 3e-6 * self.n
+        scan, inverse = (4e-8 + 3e-10 * self.periods) * self.n**2, 1e-10 * self.n**3
+        pairs = 0 if self.symmetric else 5e-9 * effort_for(self.n, rungs).pairs * self.n**3
         return calls + rows + scan + inverse + pairs
 
     @property

@@ -26,19 +26,19 @@ from pymc_sw.kernels.symmetric import scan_symmetric
 _log = logging.getLogger("pymc")
 _NO_INVERSE = np.empty((0, 0))
 #: A move of pairs costs as much as a swap for every unit, and beyond this many units no longer repays that.
-_MOST_FOR_PAIRS = 48
+_SMALL = 48
 #: Setting up the rewirings costs as much as many of them, so they come in batches, in one sweep out of four.
 _REWIRING_CHANCE, _MOST_REWIRINGS = 0.25, 96
 
 
 def effort_for(n: int, rungs: int) -> Effort:
-    """Setting up a row costs more than a pass over its links, so each set-up serves several.
+    """In a small graph a sweep's set-up costs more than a pass over the links, so it serves two.
 
     Moves of pairs repay their cost only where the posterior is rugged enough to need tempering.
     """
-    if rungs > 1 and n <= _MOST_FOR_PAIRS:
-        return Effort(passes=2, swaps=1, pairs=2)
-    return Effort(passes=3, swaps=3, pairs=0)
+    if n > _SMALL:
+        return Effort(passes=1, swaps=1, pairs=0)
+    return Effort(passes=2, swaps=1, pairs=2 if rungs > 1 else 0)
 
 
 class Links(Block):

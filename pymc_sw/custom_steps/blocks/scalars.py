@@ -19,11 +19,14 @@ from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.kernels.determinant import approximate_log_det
-from pymc_sw.kernels.grid import Choice, choose
+from pymc_sw.kernels.grid import Choice, choose, overshooting
 
 #: Evaluating a prior costs more than an update, so one lattice serves all updates of a draw. Each looks at a
-#: window of it that is 16 standard deviations wide.
-_LATTICE, _WINDOW, _POINTS_IN_SD = 256, 48, 3
+#: window of it that is 19 standard deviations wide.
+_LATTICE, _WINDOW, _POINTS_IN_SD = 256, 48, 2.5
+#: rho and the number of links drift together, nearly twice as fast if rho overshoots its conditional mean.
+#: That fails far out in a tail, so a few draws, and the first of tuning, go without.
+_OVERSHOOT, _OVERSHOOT_CHANCE, _SETTLING = -0.85, 0.9, 30
 _OFFSETS = np.arange(_LATTICE, dtype=float)
 
 
@@ -60,11 +63,12 @@ class GridBlock(Block):
 
     def start_chain(self, target: Target, rungs: int) -> None:
         self.on_grid.refresh()
+        self.size = _WINDOW if self.reading.graph is None else _LATTICE  # a given W has one update to a draw
         self.tuning = {"spread": 0.3, "updates": 0}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
         lattice = self._lattice(replica, rng)
-        first = lattice.position - int(rng.random() * _WINDOW)
+        first = lattice.position - int(rng.random() * _WINDOW) if self.size > _WINDOW else 0
         window = slice(max(first, 0), first + _WINDOW)
         parts, current = lattice.parts[window], lattice.position - window.start
         logp = lattice.log_prior[window] + self.log_likelihood(replica, parts, inverse_temperature)
@@ -102,9 +106,9 @@ class GridBlock(Block):
         if lattice is None or any(now is not then for now, then in zip(given, lattice.given, strict=True)):
             # Now and then a far wider or finer one, for a second mode or a spread that was not tuned.
             wobble, rare, offset = rng.random(3).tolist()
-            usual, position = rare > 0.1, int(offset * _LATTICE)
+            usual, position = rare > 0.1, int(offset * self.size)
             spacing = self.tuning["spread"] / _POINTS_IN_SD * math.exp((wobble - 0.5) * (1 if usual else 7))
-            values = replica.point[self.name] + spacing * (_OFFSETS - position)
+            values = replica.point[self.name] + spacing * (_OFFSETS[: self.size] - position)
             log_prior, parts = self.on_grid(replica.point | {self.name: values})
             lattice = replica.notes[self] = Lattice(values, log_prior, parts, position, spacing, usual, given)
         return lattice
@@ -141,21 +145,24 @@ class Rho(GridBlock):
         kind, power = replica.target.kind, inverse_temperature * replica.regression.power
         if not power or kind.tabulated:
             return choose(logp + power * kind.log_det(replica.w, parts) if power else logp, rng.random()), {}
-        forward = logp + power * approximate_log_det(replica.w, parts, replica.rho, replica.log_det)
-        choice = choose(forward, rng.random())
-        if (proposed := choice.position) == current:
-            return choice, {}
-        log_det = kind.log_det(replica.w, parts[proposed])
-        if log_det > -np.inf:
-            backward = logp + power * approximate_log_det(replica.w, parts, parts[proposed], log_det)
-            # Each stand-in is the target itself at its own anchor.
-            gain = backward[proposed] - forward[current]
-            gain += (backward[current] - choose(backward, 0.0).log_total) - (
-                forward[proposed] - choice.log_total
-            )
-            if gain + rng.standard_exponential() > 0:
-                return choice, {"log_det": log_det}
-        return choice._replace(position=current), {}
+        settled = self.tuning["updates"] > _SETTLING or not self.tune
+        correlation = _OVERSHOOT if settled and rng.random() < _OVERSHOOT_CHANCE else 0.0
+
+        def proposal(anchor: int, log_det: float) -> Array:
+            stand_in = logp + power * approximate_log_det(replica.w, parts, parts[anchor], log_det)
+            return overshooting(stand_in, anchor, correlation)
+
+        forward = proposal(current, replica.log_det)
+        proposed, log_total, spread = choose(forward, rng.random())
+        spread /= math.sqrt(1 - correlation**2)
+        if proposed != current and (log_det := kind.log_det(replica.w, parts[proposed])) > -np.inf:
+            gain = logp[proposed] - logp[current] + power * (log_det - replica.log_det)
+            if (
+                gain + proposal(proposed, log_det)[current] - forward[proposed] + rng.standard_exponential()
+                > 0
+            ):
+                return Choice(proposed, log_total, spread), {"log_det": log_det}
+        return Choice(current, log_total, spread), {}
 
 
 class RhoWalk(Rho):
