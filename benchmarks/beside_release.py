@@ -143,8 +143,8 @@ def given(count, sampler):
 def run_links(model, draws, **options):
     import pymc_sw as sw
 
-    options |= {"chains": 2, "cores": 1, "log_likelihood": False, **QUIET}
-    return effective_draws(lambda seed: sw.sample(model, draws, draws // 4, random_seed=seed, **options))
+    options = {"tune": draws // 4, "chains": 2, "cores": 1, "log_likelihood": False, **QUIET} | options
+    return effective_draws(lambda seed: sw.sample(model, draws, random_seed=seed, **options))
 
 
 def links(family, n, kind, sweeps):
@@ -177,7 +177,9 @@ def covid():
 
     data = pd.read_csv(Path(os.environ["PYMC_SW_DATA"], "covid.csv"))
     model = sw.sar(COVID, data, sw.UnknownW(7), unit="ISO3", time="date", fixed_effects="both")
-    return run_links(model, 400, temperatures=10, sweeps=3)
+    return run_links(
+        model, 1000, tune=600, chains=1, temperatures=10, sweeps=3
+    )  # chains leave a minor mode slowly
 
 
 def warm_up(part):

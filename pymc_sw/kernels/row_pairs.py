@@ -27,7 +27,7 @@ from pymc_sw.kernels.row_moves import (
     toggle_link,
 )
 from pymc_sw.kernels.stream import Stream, accepted, draw_roughly, roughness, uniform
-from pymc_sw.kernels.vectors import fill, largest
+from pymc_sw.kernels.vectors import largest
 
 #: The chances that d is 0, 1 and 2.
 _CHANCES = (0.1, 0.2, 0.7)
@@ -44,7 +44,7 @@ class Pairs(NamedTuple):
     alone: Array
     #: Each slot's share of the log weight of a pair, before their interaction.
     paired: Array
-    #: The log weight of each slot's best pair with another.
+    #: The log weight of each slot's best pair with a lower one.
     best_pair: Array
     #: The sets that are not negligible, their log weights, and the rough exponentials of those.
     sets: Array
@@ -117,29 +117,35 @@ def _list_sets(
     pairs: Pairs, quadratic: Quadratic, interaction: float, empty: float, old: tuple[int, int]
 ) -> tuple[int, int]:
     """List the sets that are not negligible. Returns their number, and the place of ``old`` or -1."""
-    alone, paired, best_pair, q = pairs.alone, pairs.paired, pairs.best_pair, quadratic.columns
-    fill(best_pair, -np.inf)
-    for partner in range(paired.size):
-        weight, own = paired[partner], best_pair[partner]
-        if weight > -np.inf:
-            compute_column(quadratic, partner)
-            for slot in range(paired.size):
-                value = weight + paired[slot] - interaction * q[partner, slot]
-                best_pair[slot] = value if value > best_pair[slot] else best_pair[slot]
-            best_pair[partner] = own  # no slot pairs with itself
+    alone, paired, best_pair = pairs.alone, pairs.paired, pairs.best_pair
+    q, ready = quadratic.columns, quadratic.ready
+    for high in range(paired.size):
+        partner = -np.inf
+        if paired[high] > -np.inf:
+            if not ready[high]:
+                compute_column(quadratic, high)
+            for low in range(high):
+                value = paired[low] - interaction * q[high, low]
+                partner = value if value > partner else partner
+        best_pair[high] = paired[high] + partner
 
-    floor, listed, current = max(empty, largest(alone), largest(best_pair)) - _NEGLIGIBLE, 0, -1
+    floor, listed = max(empty, largest(alone), largest(best_pair)) - _NEGLIGIBLE, 0
+    sets, log_weights = pairs.sets, pairs.log_weights
     for high in range(_NONE, paired.size):
-        for low in range(_NONE, high if high > 0 and best_pair[high] > floor else 0):
-            if low == _NONE:
-                value = empty if high == _NONE else alone[high]
-            else:
-                value = paired[high] + paired[low] - interaction * q[high, low]
-            pairs.sets[listed, 0], pairs.sets[listed, 1], pairs.log_weights[listed] = high, low, value
-            if (high, low) == old and value > floor:
-                current = listed
-            listed += value > floor
-    return listed, current
+        sets[listed, 0], sets[listed, 1], log_weights[listed] = (
+            high,
+            _NONE,
+            empty if high == _NONE else alone[high],
+        )
+        listed += log_weights[listed] > floor
+        for low in range(high if high > 0 and best_pair[high] > floor else 0):
+            value = paired[high] + paired[low] - interaction * q[high, low]
+            sets[listed, 0], sets[listed, 1], log_weights[listed] = high, low, value
+            listed += value > floor  # written first and then counted, which spares a branch
+    for place in range(listed):
+        if (sets[place, 0], sets[place, 1]) == old:
+            return listed, place
+    return listed, -1
 
 
 @leaf
