@@ -25,7 +25,7 @@ PANELS = {
 }
 COVID = "I(infections_pc - infections_pc_lag) ~ infections_pc_lag + stringency_2weekly + temperatureMax"
 PARTS = {
-    "start": ["imports", "compiling known", "compiling unknown"],
+    "start": ["imports __name__", "imports sar", "compiling known", "compiling unknown"],
     "known": [
         "panel cigar sar",
         *(f"panel ncovr {family}" for family in ("sar", "sdm", "sem", "sdem", "slx")),
@@ -55,10 +55,10 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def imports():
-    """The time to import the library and reach a builder, as a multiple of ``import pymc``."""
+def imports(name):
+    """The time to import PyMC and the library and to reach a name, as a multiple of ``import pymc``."""
     pymc = seconds(lambda: __import__("pymc"))
-    return (pymc + seconds(lambda: __import__("pymc_sw").sar)) / pymc
+    return (pymc + seconds(lambda: getattr(__import__("pymc_sw"), name))) / pymc
 
 
 def compiling(kind):
