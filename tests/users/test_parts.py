@@ -345,16 +345,18 @@ def test_single_precision(own_prior):
         np.testing.assert_allclose(single, double, rtol=1e-4)
 
 
-def test_a_bare_import_loads_nothing_heavy_and_unpickled_models_find_the_steps():
+def test_a_bare_import_loads_only_pymc_and_unpickled_models_find_the_steps():
     script = """
-import pickle, sys
+import logging, pickle, sys
 import pymc_sw
 
-assert not sys.modules.keys() & {"arviz", "formulaic", "matplotlib", "numba", "pandas", "pymc", "scipy"}
+logging.getLogger("pymc").setLevel(logging.ERROR)
+assert not any(name.startswith(("formulaic", "pymc_sw.")) for name in sys.modules)
 model = pickle.load(sys.stdin.buffer)
 import pymc as pm
 
 assert "ConjugateGibbs" in [step.__name__ for step in pm.step_methods.STEP_METHODS]
+assert logging.getLogger("pymc").level == logging.ERROR
 """
     with pm.Model() as model:
         sw.SpatialLag("y", W, pm.Uniform("rho"), observed=Y)
