@@ -143,6 +143,8 @@ class SpatialStep(ChainStep):
             block.tuning = tuning
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if len(self.ladder) > 1:  # hot rungs outlive the call, and PyMC may overwrite the point in place
+            point = {name: np.array(value) for name, value in point.items()}
         self.population = population = self.population or self.populate(point)
         population.points[0] = point
         for block in self.blocks:

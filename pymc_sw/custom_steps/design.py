@@ -17,7 +17,7 @@ from pymc_sw.kernels.likelihood import Regression, SlopePrior
 _STEP = 2.0**60
 
 
-class Design:
+class SlopeDesign:
     """``coefs`` is 1, and then the entries of ``slopes``. Whatever else is in the means is an offset."""
 
     def __init__(self, reading: Reading, slopes: Sequence[Tensor], start: Point) -> None:

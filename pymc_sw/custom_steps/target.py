@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 from pymc_sw._typing import Array, Point
-from pymc_sw.custom_steps.design import Design
+from pymc_sw.custom_steps.design import SlopeDesign
 from pymc_sw.custom_steps.kinds import EstimatedW, GivenW
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
@@ -21,7 +21,7 @@ class Target:
         if not reading.supported:
             return
         self.form, (precision, weights) = reading.form, reading.precision_and_weights
-        self.design = Design(reading, reading.slopes if collapse else (), self.start)
+        self.design = SlopeDesign(reading, reading.slopes if collapse else (), self.start)
         self.kind: Any = (GivenW if reading.graph is None else EstimatedW)(reading, self.start)
         self.parts = {
             "declared": self.design.regression,

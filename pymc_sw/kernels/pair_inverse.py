@@ -31,7 +31,7 @@ class PairInverse(NamedTuple):
     other: Array
 
 
-class Block(NamedTuple):
+class PairBlock(NamedTuple):
     """A symmetric 2 x 2 matrix on the units ``i`` and ``j``."""
 
     ii: float
@@ -62,27 +62,27 @@ def read_column(column: Array, inverse: PairInverse, j: int, start: int) -> None
 
 
 @leaf
-def block_ratio(inverse: PairInverse, i: int, j: int, change: Block) -> float:
+def block_ratio(inverse: PairInverse, i: int, j: int, change: PairBlock) -> float:
     """``|M'| / |M| = det(I + change @ S)``, where S is that block of the inverse."""
-    s = Block(inverse.own[i], inverse.own[j], inverse.diagonal[j])
+    s = PairBlock(inverse.own[i], inverse.own[j], inverse.diagonal[j])
     trace = change.ii * s.ii + 2 * change.ij * s.ij + change.jj * s.jj
     return 1 + trace + _det(change) * _det(s)
 
 
 @leaf
-def _det(block: Block) -> float:
+def _det(block: PairBlock) -> float:
     return block.ii * block.jj - block.ij**2
 
 
 @leaf
-def change_block(inverse: PairInverse, i: int, j: int, change: Block) -> None:
+def change_block(inverse: PairInverse, i: int, j: int, change: PairBlock) -> None:
     """Woodbury: ``inv(M)`` loses ``[own, other] @ inv(I + change @ S) @ change @ [own, other]'``."""
     if inverse.pending[0] == _DELAY:
         _flush(inverse, i)
     own, other, place = inverse.own, inverse.other, inverse.pending[0]
     read_column(other, inverse, j, i)
-    s, ratio = Block(own[i], own[j], inverse.diagonal[j]), block_ratio(inverse, i, j, change)
-    g = Block(  # (change + det(change) * adjugate(S)) / ratio
+    s, ratio = PairBlock(own[i], own[j], inverse.diagonal[j]), block_ratio(inverse, i, j, change)
+    g = PairBlock(  # (change + det(change) * adjugate(S)) / ratio
         (change.ii + _det(change) * s.jj) / ratio,
         (change.ij - _det(change) * s.ij) / ratio,
         (change.jj + _det(change) * s.ii) / ratio,

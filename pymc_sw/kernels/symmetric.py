@@ -21,7 +21,7 @@ from pymc_sw.kernels.graph import (
 )
 from pymc_sw.kernels.likelihood import Likelihood, inner, total_load
 from pymc_sw.kernels.pair_inverse import (
-    Block,
+    PairBlock,
     PairInverse,
     block_ratio,
     change_block,
@@ -101,7 +101,7 @@ def _scan(
             new_load = load + _load_change(loadings, a) + _load_change(loadings, b)
             if load_power and new_load != load:
                 gain += load_power * np.log(new_load / load)
-            change = Block(-a.keep / abs(a.take), -rho * sign, -b.keep / abs(b.take))  # D holds 1 / share
+            change = PairBlock(-a.keep / abs(a.take), -rho * sign, -b.keep / abs(b.take))  # D holds 1 / share
             ratio = block_ratio(inverse, i, j, change) * (1 + a.keep) * (1 + b.keep)
             odds = exp_bound(gain + power * (ratio - 1))  # a log is at most its argument less 1
             if clock >= odds:

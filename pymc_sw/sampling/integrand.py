@@ -24,7 +24,7 @@ from pymc_sw.sampling.starts import noisy_start
 _MOST_DIMENSIONS = 40
 
 
-class Parameters(NamedTuple):
+class Scalars(NamedTuple):
     """With a first axis over rows."""
 
     log_prior: Array
@@ -32,11 +32,11 @@ class Parameters(NamedTuple):
     precision: Array
     gamma: Array
 
-    def take(self, rows: Array | slice) -> "Parameters":
-        return Parameters._make(np.ascontiguousarray(values[rows]) for values in self)
+    def take(self, rows: Array | slice) -> "Scalars":
+        return Scalars._make(np.ascontiguousarray(values[rows]) for values in self)
 
 
-class Gaussian(NamedTuple):
+class GaussianPart(NamedTuple):
     """The likelihood apart from rho, the shares and the scalar precision."""
 
     regression: Regression
@@ -57,12 +57,12 @@ class Integrand:
     moves_w: Array
     #: Another point from which to look for a peak.
     noisy: Point
-    #: From a batch of them to the ``Parameters``.
+    #: From a batch of them to the ``Scalars``.
     prior: Function
-    gaussian: Gaussian
+    gaussian: GaussianPart
     candidates: Candidates
     divides_jacobian: bool
-    #: What gives each row a ``Gaussian`` of its own, if they differ.
+    #: What gives each row a ``GaussianPart`` of its own, if they differ.
     target: Target | None
     #: For a model that is one subset among others: its shares' Dirichlet prior, and a factor on its rho.
     concentration: Array = field(default_factory=lambda: np.zeros(0))
@@ -98,7 +98,7 @@ class Integrand:
             for (name, value), part in zip(self.start.items(), parts, strict=False)
         }
 
-    def parameters(self, rows: Array) -> Parameters:
+    def parameters(self, rows: Array) -> Scalars:
         *scalars, gamma = self.prior(self.split(rows))
         log_prior, rho, precision = (value + np.zeros(len(rows)) for value in scalars)
         if (alpha := self.concentration).size:
@@ -107,7 +107,7 @@ class Integrand:
             # The Jacobian of the log-ratios is the product of the shares, which cancels Dirichlet's "- 1".
             log_prior += logs @ alpha + gammaln(alpha.sum()) - gammaln(alpha).sum()
             gamma = np.exp(logs)
-        return Parameters(log_prior, self.stretch * rho, precision, gamma + np.zeros((len(rows), 1)))
+        return Scalars(log_prior, self.stretch * rho, precision, gamma + np.zeros((len(rows), 1)))
 
     def __call__(self, rows: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -125,9 +125,7 @@ class Integrand:
         """For each row, 1 and then a draw of the slopes that were integrated out."""
         return self._integrate(rows, self.parameters(rows), rng)[1]
 
-    def _integrate(
-        self, rows: Array, found: Parameters, rng: np.random.Generator | None
-    ) -> tuple[Array, Array]:
+    def _integrate(self, rows: Array, found: Scalars, rng: np.random.Generator | None) -> tuple[Array, Array]:
         """Each row's log likelihood without its Jacobian and, given a generator, its slopes."""
         values = np.empty(len(rows))
         coefs = np.ones((len(rows) if rng else 0, len(self.gaussian.regression.own)))
@@ -144,7 +142,7 @@ class Integrand:
     def _moments(self) -> Moments:
         return moments_of(self.gaussian.regression, self.gaussian.metric, self.candidates.matrices)
 
-    def _gaussian_at(self, rows: Array) -> tuple[Gaussian, Moments]:
+    def _gaussian_at(self, rows: Array) -> tuple[GaussianPart, Moments]:
         if self.target is None:
             return self.gaussian, self._moments
         point = self.target.start | {name: values[0] for name, values in self.split(rows).items()}
@@ -154,7 +152,7 @@ class Integrand:
         return found, moments_of(found.regression, found.metric, self.candidates.matrices)
 
 
-def _gaussian(replica: Replica) -> Gaussian:
+def _gaussian(replica: Replica) -> GaussianPart:
     target, prior, weights = replica.target, replica.slope_prior, replica.metric.weights
     errors = replica.log_weights - target.free_cells * np.log(2 * np.pi)
     effects = replica.regression.time_effects * np.log(len(weights))
@@ -164,7 +162,7 @@ def _gaussian(replica: Replica) -> Gaussian:
     root = np.linalg.cholesky(prior.precision[proper][:, proper])
     mean = np.linalg.solve(root, prior.shift[proper])
     slopes = 2 * np.log(np.diag(root)).sum() - mean @ mean + np.sum(~proper) * np.log(2 * np.pi)
-    return Gaussian(
+    return GaussianPart(
         replica.regression, replica.metric, prior, target.free_cells, (errors + effects + slopes) / 2
     )
 

@@ -238,6 +238,16 @@ def test_a_seed_gives_the_same_draws_wherever_chains_run(temperatures, context):
     assert (here["rho"][0] != here["rho"][1]).all()
 
 
+def test_hot_rungs_keep_no_part_of_the_point_that_they_are_given():
+    """A parallel chain's point lives in shared memory, which the next draw is written to."""
+    model = small_model(fixed_effects="both")
+    step, point = sw.ReplicaExchange(temperatures=3, model=model), model.initial_point()
+    step.step(point)
+    assert not any(
+        np.shares_memory(held[name], point[name]) for held in step.population.points for name in point
+    )
+
+
 def test_starts_are_dispersed_within_the_prior(monkeypatch):
     model, seen = small_model(W=sw.UnknownW(p=0.5, min_neighbors=2, max_neighbors=3)), {}
     monkeypatch.setattr(pm, "sample", lambda **kwargs: seen.update(kwargs) or 1 / 0)
