@@ -35,5 +35,4 @@ def as_groups(model: pm.Model, free: Point, chains: int) -> dict[str, xr.Dataset
     numbers = {"chain": np.arange(chains), "draw": np.arange(next(iter(arrays.values())).shape[1])}
     variables = {name: (labels[name].dims, draws) for name, draws in arrays.items()}
     posterior = xr.Dataset(variables, {**numbers, **labels.coords}, labels.attrs)
-    data = {name: group for name, group in found.items() if group}
-    return {"posterior": add_deterministics(posterior, model, model.deterministics), **data}
+    return {"posterior": add_deterministics(posterior, model, model.deterministics), **found}

@@ -84,7 +84,7 @@ def draw_independently(
     stats |= {"gamma_acceptance": acceptance} if reading.gamma is not None else {}
     if stats:
         found["sample_stats"] = xr.Dataset(stats, attrs=posterior.attrs)
-    return from_groups(found)
+    return from_groups({name: group for name, group in found.items() if group})
 
 
 def _suitable_target(reading: Reading) -> Target | None:
