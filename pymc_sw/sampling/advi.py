@@ -92,7 +92,7 @@ def _optimize(
         learning_rate, length = PHASES[phase]
         for shared, value in zip(
             (center, scale, rate, mean, spread),
-            (*frame, learning_rate, np.zeros(size), diagonal * np.log(np.e - 1)),
+            (*frame, learning_rate, np.zeros(size), diagonal * np.log(np.expm1(1))),
             strict=True,
         ):
             shared.set_value(value)
