@@ -54,7 +54,7 @@ from .results.shock import shock as shock
 from .sampling.mcmc import sample as sample
 from .sampling.mcmc import steps as steps
 from .sampling.variational import fit as fit
-from .simulation.families import Simulation as Simulation
 from .simulation.families import simulate as simulate
+from .simulation.truth import Simulation as Simulation
 from .studies.replication import replicate as replicate
 from .studies.windows import rolling as rolling

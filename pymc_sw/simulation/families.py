@@ -1,75 +1,23 @@
-"""Data drawn from each model family, returned with the truth behind them."""
+"""Data drawn from each model family."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array, eye_array
-from scipy.sparse.linalg import eigs, splu
+from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array, FixedEffects, Seed
 from pymc_sw.inputs import Weights, as_weights, nearest_neighbors, row_standardize
 from pymc_sw.inputs.labels import natural_order
 from pymc_sw.inputs.messages import check_count, check_option
-from pymc_sw.inputs.panel import FIXED_EFFECTS
-from pymc_sw.results.feedback import average_effects
+from pymc_sw.simulation import options
+from pymc_sw.simulation.equation import Equation
+from pymc_sw.simulation.truth import ERROR_FAMILIES, Simulation, regressor_names
 
-_LAG, _ERROR, _DURBIN = ("sar", "sdm"), ("sem", "sdem"), ("sdm", "sdem", "slx")
-#: Steps of a time-lagged model that are run and discarded, so that the data do not show their start.
-_BURN_IN = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """A simulated table and the values that made it.
-
-    >>> sim = sw.simulate("sdm", random_seed=1)
-    >>> sim.data, sim.formula, sim.omega, sim.effects
-
-    Parameters that the family lacks are zero. ``weights`` is the sparse form of ``W``: use it for large n,
-    as ``W`` and ``omega`` are dense and are built when first read. ``coords`` is None if W was given.
-    """
-
-    family: str
-    formula: str
-    data: pd.DataFrame = field(repr=False)
-    weights: Weights
-    coords: pd.DataFrame | None = field(repr=False)
-    rho: float
-    beta: Array
-    theta: Array
-    sigma2: float
-    intercept: float
-    unit_effect: Array = field(repr=False)
-    time_effect: Array = field(repr=False)
-
-    @cached_property
-    def W(self) -> pd.DataFrame:
-        """The weights as they entered the equations."""
-        return self.weights.to_frame().rename_axis(index="unit", columns="neighbor")
-
-    @cached_property
-    def omega(self) -> pd.DataFrame:
-        """1 where the row is influenced by the column, and 0 elsewhere."""
-        return (self.W != 0).astype(np.int64)
-
-    @cached_property
-    def effects(self) -> pd.DataFrame:
-        """The exact direct, indirect and total effect of each regressor; long-run ones under a time lag."""
-        w, rho = self.weights.matrix, self.rho if self.family in _LAG else 0.0
-        n = w.shape[0]
-        # tr(A⁻¹W) = -d log|A| / d rho, and a complex step gives that derivative to machine precision.
-        step = 1e-30
-        lu = _factor(w, rho + step * 1j)
-        pivots = lu.U.diagonal()
-        trace = -np.sum(pivots.imag / pivots.real) / step / n
-        spread = lu.solve(w.sum(axis=1).astype(complex)).real.mean()
-        multipliers = 1 + rho * trace, trace, 1 + rho * spread, spread  # A⁻¹ = I + rho A⁻¹W
-        names = pd.Index(_regressors(len(self.beta)), name="effect")
-        return pd.DataFrame(average_effects(multipliers, self.beta, self.theta), names)
+_LAG, _DURBIN = ("sar", "sdm"), ("sdm", "sdem", "slx")
+#: The standard deviation of the units' log sds, and of their log case weights.
+_LOG_SD_SPREAD, _LOG_WEIGHT_SPREAD = 0.5, 1.0
 
 
 def simulate(
@@ -88,57 +36,108 @@ def simulate(
     standardize: bool = True,
     fixed_effects: FixedEffects = None,
     time_lag: int = 0,
+    dynamic: Literal["own", "neighbors", "both"] | None = None,
+    phi: float | None = None,
+    eta: float | None = None,
+    factors: int | None = 0,
+    variances: Literal["common", "unit"] | None = None,
+    errors: Literal["normal", "student"] | None = None,
+    nu: float | None = None,
+    time_groups: int | str | None = None,
+    case_weights: bool | str | None = None,
+    random_effects: Literal["unit"] | None = None,
+    sigma2_unit: float | None = None,
     random_seed: Seed = None,
 ) -> Simulation:
     """Draw a panel from ``"sar"``, ``"sdm"``, ``"sem"``, ``"sdem"``, ``"slx"`` or ``"linear"``.
 
-    >>> sim = sw.simulate("sar", n=20, periods=40, rho=0.6, random_seed=1)
-    >>> model = sw.sar(sim.formula, sim.data, sw.UnknownW(), unit="unit", time="time")
+    >>> sim = sw.simulate("sar", n=20, periods=40, phi=0.3, factors=2, random_seed=1)
+    >>> model = sw.sar(sim.formula, sim.data, sw.UnknownW(), unit="unit", time="time", **sim.options)
 
     Regressors, one for each entry of ``beta``, and fixed effects are standard normal. ``theta`` defaults to
     ``beta / 2`` in the families with WX. Without ``W``, each of ``n`` standard normal points in the plane is
     linked to its ``neighbors`` nearest, and ``symmetric`` adds the reverse links. A given ``W`` sets the
     units and their number. ``time_lag=r`` puts ``W y[t-r]`` in place of ``W y[t]``.
+
+    Parameters
+    ----------
+    dynamic, phi, eta
+        ``"own"`` adds ``phi y[t-1]``, ``"neighbors"`` adds ``eta W y[t-1]``, and ``"both"`` adds both. phi is
+        0.3 and eta 0.1 unless given. The process has run for long before the first period.
+    factors
+        The number of common shocks. They and their loadings are standard normal.
+    variances
+        ``"unit"`` gives each unit a log sd that is normal around that of ``sigma2``, with sd 0.5.
+    errors, nu
+        ``"student"`` multiplies each error's scale by a Student t, with 4 degrees of freedom unless given.
+    time_groups
+        A number of groups with time effects of their own, in the column ``"group"``; or a name for that
+        column, which makes three. Groups are strips of the plane, or runs of units if ``W`` is given.
+    case_weights
+        True for the column ``"weight"``, or a name for it. A unit's weight divides its error variance. The
+        weights are log-normal, with mean 1.
+    random_effects, sigma2_unit
+        ``"unit"`` draws normal unit effects, with variance 1 unless given.
+
+    Giving ``phi``, ``eta``, ``nu`` or ``sigma2_unit`` turns its option on.
     """
-    check_option("family", family, (*_LAG, *_ERROR, "slx", "linear"))
-    check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
-    check_count("periods", periods, 1)
-    check_count("time_lag", time_lag, 0)
-    if time_lag and family not in _LAG:
-        raise ValueError(f"time_lag needs a spatial lag of y, which {family!r} lacks. Use 'sar' or 'sdm'.")
+    check_option("family", family, (*_LAG, *ERROR_FAMILIES, "slx", "linear"))
+    check_option("variances", variances, (None, "common", "unit"))
+    check_count("factors", factors := 0 if factors is None else factors, 0)
+    lag_option, lags = options.lags_of_y(dynamic, phi=phi, eta=eta)
+    _check_lags(family, periods, time_lag, lags)
     if not (0 <= sigma2 < np.inf and np.isfinite(rho) and np.isfinite(intercept)):
         raise ValueError(f"Need finite {rho=} and {intercept=}, and a finite {sigma2=} that is not negative.")
+    nu = options.degrees_of_freedom(errors, nu)
+    sigma2_unit = options.random_effects_variance(random_effects, sigma2_unit)
+    fixed_effects = options.flat_effects(fixed_effects, time_groups is not None, sigma2_unit is not None)
     slopes, lag_slopes = _slopes(family, beta, theta)
+
     rng = np.random.default_rng(random_seed)
     w, units, coords = _network(W, n, neighbors, symmetric, rng)
-    w = row_standardize(w) if standardize else w
-    rho = float(rho) if family in _LAG + _ERROR else 0.0
-    _check_stable(w, rho)
+    w, n = row_standardize(w) if standardize else w, len(units)
+    rho = float(rho) if family in _LAG + ERROR_FAMILIES else 0.0
+    equation = Equation(w, rho, family in ERROR_FAMILIES, time_lag=time_lag, **lags)
+    group_column, group_count = options.group_column(time_groups, n)
+    groups, weight_column = _groups(coords, n, group_count), options.weight_column(case_weights)
 
-    n, burn = len(units), _BURN_IN * time_lag
+    def normal(wanted: Any, *shape: int) -> Array:
+        """An option that is off takes no random numbers, so the others' draws stay the same."""
+        return rng.standard_normal(shape) if wanted else np.zeros(shape)
+
+    burn = equation.burn_in()
     steps = burn + periods
     x = rng.standard_normal((steps, n, len(slopes)))
-    noise = np.sqrt(sigma2) * rng.standard_normal((steps, n))
-    unit_effect = rng.standard_normal(n) if fixed_effects in ("unit", "both") else np.zeros(n)
-    time_effect = rng.standard_normal(steps) if fixed_effects in ("time", "both") else np.zeros(steps)
-    mean = intercept + x @ slopes + (w @ (x @ lag_slopes).T).T + unit_effect + time_effect[:, None]
-    if time_lag:
-        y = mean + noise
-        y[:time_lag] += rho * (w @ _factor(w, rho).solve(intercept + unit_effect))  # the long-run level
-        for t in range(time_lag, steps):
-            y[t] += rho * (w @ y[t - time_lag])
-    elif family in _ERROR:
-        y = mean + _factor(w, rho).solve(noise.T).T
-    else:
-        y = _factor(w, rho).solve((mean + noise).T).T
+    noise = rng.standard_normal((steps, n))
+    unit_sd = np.sqrt(sigma2_unit) if sigma2_unit is not None else float(fixed_effects in ("unit", "both"))
+    unit_effect = unit_sd * normal(unit_sd, n)
+    time_effect = normal(fixed_effects in ("time", "both"), steps, group_count)
+    shocks, loadings = rng.standard_normal((steps, factors)), rng.standard_normal((n, factors))
+    unit_variances = sigma2 * np.exp(2 * _LOG_SD_SPREAD * normal(variances == "unit", n))
+    precisions = np.exp(_LOG_WEIGHT_SPREAD * normal(weight_column, n))
+    precisions /= precisions.mean()
+    if nu is not None:
+        noise /= np.sqrt(rng.chisquare(nu, noise.shape) / nu)
 
-    names = _regressors(len(slopes))
-    ids = {"unit": np.tile(units, periods), "time": np.repeat(np.arange(periods), n)}
-    regressors = {name: x[burn:, :, k].ravel() for k, name in enumerate(names)}
+    mean = intercept + x @ slopes + (w @ (x @ lag_slopes).T).T + unit_effect + time_effect[:, groups]
+    disturbance = shocks @ loadings.T + np.sqrt(unit_variances / precisions) * noise
+    y = equation.run(mean, disturbance, lasting=intercept + unit_effect)
+
+    chosen = {
+        "fixed_effects": fixed_effects,
+        "time_lag": time_lag,
+        "dynamic": lag_option,
+        "factors": factors,
+        "variances": variances == "unit" and "unit",
+        "errors": nu is not None and "student",
+        "time_groups": group_column,
+        "case_weights": weight_column,
+        "random_effects": sigma2_unit is not None and "unit",
+    }
     return Simulation(
         family=family,
-        formula=f"y ~ {' + '.join(names) or 1}",
-        data=pd.DataFrame({**ids, "y": y[burn:].ravel(), **regressors}),
+        formula=f"y ~ {' + '.join(regressor_names(len(slopes))) or 1}",
+        data=_table(units, y[burn:], x[burn:], [(group_column, groups), (weight_column, precisions)]),
         weights=Weights(w, units),
         coords=coords,
         rho=rho,
@@ -147,17 +146,48 @@ def simulate(
         sigma2=float(sigma2),
         intercept=float(intercept),
         unit_effect=unit_effect,
-        time_effect=time_effect[burn:],
+        time_effect=time_effect[burn:] if group_column else time_effect[burn:, 0],
+        phi=equation.phi,
+        eta=equation.eta,
+        nu=nu,
+        sigma2_unit=sigma2_unit,
+        unit_variances=unit_variances if variances == "unit" else None,
+        factors=shocks[burn:] if factors else None,
+        loadings=loadings if factors else None,
+        options={name: value for name, value in chosen.items() if value},
     )
 
 
-def _regressors(count: int) -> list[str]:
-    return [f"x{k + 1}" for k in range(count)]
+def _check_lags(family: str, periods: int, time_lag: int, lags: dict[str, float]) -> None:
+    check_count("periods", periods, 2 if lags else 1)
+    check_count("time_lag", time_lag, 0)
+    if time_lag and family not in _LAG:
+        raise ValueError(f"time_lag needs a spatial lag of y, which {family!r} lacks. Use 'sar' or 'sdm'.")
+    if time_lag and lags:
+        raise ValueError("dynamic and time_lag cannot be combined. dynamic='neighbors' adds W y[t-1].")
+    if "eta" in lags and family == "linear":
+        raise ValueError("eta multiplies W y[t-1], and 'linear' has no W. Use dynamic='own', or 'slx'.")
 
 
-def _factor(w: csr_array, rho: complex) -> Any:
-    """The sparse LU factors of A = I - rho W."""
-    return splu((eye_array(w.shape[0]) - rho * w).tocsc())
+def _groups(coords: pd.DataFrame | None, n: int, count: int) -> Array:
+    """Each unit's group. They are of equal size, and neighbours tend to share one."""
+    ranks = np.arange(n) if coords is None else coords["x"].to_numpy().argsort().argsort()
+    return ranks * count // n
+
+
+def _table(units: pd.Index, y: Array, x: Array, by_unit: list[tuple[str | None, Array]]) -> pd.DataFrame:
+    """The long table. Of the columns that are constant ``by_unit``, it takes those that have a name."""
+    periods, n, count = x.shape
+    columns = {"unit": np.tile(units, periods), "time": np.repeat(np.arange(periods), n), "y": y.ravel()}
+    columns |= {name: x[..., k].ravel() for k, name in enumerate(regressor_names(count))}
+    for name, values in by_unit:
+        if name in columns:
+            raise ValueError(
+                f"The table has a column {name!r} already. Name the groups or weights otherwise."
+            )
+        if name:
+            columns[name] = np.tile(values, periods)
+    return pd.DataFrame(columns)
 
 
 def _slopes(family: str, beta: Any, theta: Any) -> tuple[Array, Array]:
@@ -192,14 +222,3 @@ def _network(
     units = pd.Index(np.arange(w.shape[0])) if weights.labels is None else weights.labels
     order = natural_order(units)
     return w[order][:, order], units[order], None
-
-
-def _check_stable(w: csr_array, rho: float) -> None:
-    if abs(rho) * w.sum(axis=1).max() < 1 - 1e-9:  # the largest row sum bounds the spectral radius
-        return
-    n = w.shape[0]
-    values = np.linalg.eigvals(w.toarray()) if n <= 500 else eigs(w, k=1, v0=np.ones(n), tol=1e-8)[0]
-    if abs(rho) * (radius := np.abs(values).max()) >= 1 - 1e-9:
-        raise ValueError(
-            f"rho={rho} makes the model unstable: this W needs |rho| < {1 / radius:.4g}. Use a smaller rho."
-        )
