@@ -57,7 +57,8 @@ def column_of(table: pd.DataFrame, name: Hashable) -> pd.Series:
     return column
 
 
-def _ids(table: pd.DataFrame, option: str, name: Any) -> pd.Index:
+def named_column(table: pd.DataFrame, option: str, name: Any) -> pd.Index:
+    """The values of the column that an option names."""
     if not isinstance(name, Hashable):
         raise TypeError(
             f"{option}= takes the name of one column or index level, not a {type(name).__name__}."
@@ -80,7 +81,7 @@ def arrange(table: pd.DataFrame, unit: Hashable | None, time: Hashable | None) -
     if unit is not None and unit == time:
         raise ValueError(f"unit= and time= both name {unit!r}. They must be different columns.")
     if unit is not None:
-        ids, source = _ids(table, "unit", unit), f"The unit id {unit!r}"
+        ids, source = named_column(table, "unit", unit), f"The unit id {unit!r}"
     else:
         ids, source = table.index, "The index, which labels the units,"
         if time is not None and ids.nlevels > 1 and time in ids.names:
@@ -93,7 +94,7 @@ def arrange(table: pd.DataFrame, unit: Hashable | None, time: Hashable | None) -
 
     times = pd.Index([0])
     if time is not None:
-        time_codes, periods = _factorize(_ids(table, "time", time), f"The period {time!r}", table)
+        time_codes, periods = _factorize(named_column(table, "time", time), f"The period {time!r}", table)
         chronology = time_order(periods, str(time))
         times = plain_labels(periods)[chronology]
         cells = cells + len(units) * np.argsort(chronology)[time_codes]

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from pymc_sw._typing import Array, FixedEffects
+from pymc_sw._typing import Array, Dynamic, FixedEffects
+from pymc_sw.inputs.case_weights import read_case_weights
 from pymc_sw.inputs.formula import INTERCEPT, Terms, parse_formula
+from pymc_sw.inputs.groups import read_groups
 from pymc_sw.inputs.labels import match_labels
-from pymc_sw.inputs.layout import arrange, flat_table
+from pymc_sw.inputs.layout import Layout, arrange, flat_table
 from pymc_sw.inputs.messages import check_count, check_option, choices, listing, show, warn
-from pymc_sw.inputs.rank import check_regressors, check_response, dependencies
-from pymc_sw.inputs.times import clock
+from pymc_sw.inputs.rank import check_own_lag, check_regressors, check_response, dependencies
+from pymc_sw.inputs.times import check_no_gap, clock
 
 FIXED_EFFECTS = (None, "unit", "time", "both")
+DYNAMIC = (None, "own", "neighbors", "both")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,25 +35,55 @@ class Panel:
     times: pd.Index
     is_panel: bool
     fixed_effects: FixedEffects
-    #: The ``unit=``, ``time=`` and ``lag=`` that the table was read with.
+    #: The ``unit=`` and ``time=`` that the table was read with.
     unit: Hashable | None
     time: Hashable | None
+    #: How many periods are initial values: ``lag=``, or 1 in a dynamic panel.
     lag: int
     #: Positions in ``units``, in the order in which the table first mentions them.
     appearance: Array = field(repr=False)
     terms: Terms = field(repr=False)
+    dynamic: Dynamic = None
+    #: With ``time_groups=``, each unit's position in ``group_labels``.
+    groups: Array | None = field(default=None, repr=False)
+    group_labels: pd.Index | None = None
+    #: With ``case_weights=``, the (T, n) weights and the name of their column.
+    case_weights: Array | None = field(default=None, repr=False)
+    case_weights_column: Hashable | None = None
 
     def design_for(self, data: pd.DataFrame) -> tuple[Array, pd.Index]:
         """The same regressors for a new table of the same units, and its periods.
 
         >>> x, times = panel.design_for(next_year)  # the response is not needed
         """
+        table, layout, order = self._arrange(data)
+        values, _ = self.terms.evaluate(table, layout)
+        x = values.reshape(len(layout.times), len(self.units), values.shape[1])
+        return np.ascontiguousarray(x[:, order, bool(self.fixed_effects) :]), layout.times
+
+    def case_weights_for(self, data: pd.DataFrame) -> Array | None:
+        """The case weights of a new table of the same units, in the shape of its ``design_for``.
+
+        A table without their column takes the fitted weights, if those are constant over time.
+        """
+        if self.case_weights is None:
+            return None
+        table, layout, order = self._arrange(data)
+        if self.case_weights_column in table.columns:
+            return np.ascontiguousarray(read_case_weights(table, layout, self.case_weights_column)[:, order])
+        if (self.case_weights != self.case_weights[0]).any():
+            raise ValueError(
+                f"The new data have no column {self.case_weights_column!r}, and the fitted case weights "
+                "change over time, so they cannot stand in. Add the column."
+            )
+        return np.tile(self.case_weights[0], (len(layout.times), 1))
+
+    def _arrange(self, data: pd.DataFrame) -> tuple[pd.DataFrame, Layout, Array]:
+        """A new table, its layout, and where each fitted unit is among its units."""
         table = flat_table(data)
         layout = arrange(table, self.unit, self.time)
         positions = match_labels(layout.units, self.units, name="the new data", other="the fitted data")
-        values, _ = self.terms.evaluate(table, layout)
-        x = values.reshape(len(layout.times), len(self.units), values.shape[1])
-        return np.ascontiguousarray(x[:, np.argsort(positions), bool(self.fixed_effects) :]), layout.times
+        return table, layout, np.argsort(positions)
 
 
 def read_panel(
@@ -63,6 +96,9 @@ def read_panel(
     context: Mapping[str, Any] | None = None,
     lag: int = 0,
     pooled: bool = True,
+    dynamic: Dynamic = None,
+    time_groups: Hashable | None = None,
+    case_weights: Hashable | None = None,
 ) -> Panel:
     """Check a long table and turn it into arrays that do not depend on its row order.
 
@@ -70,18 +106,15 @@ def read_panel(
 
     ``context`` holds the functions and constants that the formula may use. The first ``lag`` periods are
     initial values: they stay in the arrays but count for no check of identification. ``pooled=False``
-    leaves out the checks that assume slopes common to all units.
+    leaves out the checks that assume slopes common to all units. ``dynamic`` makes the first period an
+    initial value. ``time_groups`` and ``case_weights`` name columns.
     """
-    check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
-    check_count("time_lag", lag, 0)
-    if time is None and fixed_effects:
-        raise ValueError(
-            f"fixed_effects={fixed_effects!r} needs a panel, but without time= the data are one "
-            "cross-section. Pass time=, or leave fixed_effects out."
-        )
+    _check_options(time, fixed_effects, lag, dynamic, time_groups)
+    lag = 1 if dynamic else lag
     table = flat_table(data)
     layout = arrange(table, unit, time)
-    _check_size(layout.units, layout.times, fixed_effects, lag)
+    _check_size(layout.units, layout.times, fixed_effects, lag, dynamic)
+    groups, group_labels = (None, None) if time_groups is None else read_groups(table, layout, time_groups)
     # Fixed effects span the constant, so categories are coded against an intercept that is then dropped.
     response, left, right = parse_formula(
         formula, table, ids=(unit, time), context=context or {}, intercept=bool(fixed_effects)
@@ -100,12 +133,15 @@ def read_panel(
     y, x = y.reshape(shape), x.reshape(*shape, len(names))
 
     first = int(names[:1] == (INTERCEPT,))
-    check_response(y[lag:], response, fixed_effects)
+    check_response(y[lag:], response, fixed_effects, groups)
     # Time effects absorb a regressor common to all units only if its slope is common too.
     absorbing: FixedEffects = (
         fixed_effects if pooled else "unit" if fixed_effects in ("unit", "both") else None
     )
-    check_regressors(x[lag:, :, first:], names[first:], absorbing, bool(first) and not absorbing)
+    slopes, intercept = x[lag:, :, first:], bool(first) and not absorbing
+    check_regressors(slopes, names[first:], absorbing, intercept, groups)
+    if dynamic in ("own", "both"):
+        check_own_lag(y[:-1], slopes, names[first:], absorbing, intercept, groups)
     start = int(bool(fixed_effects))
     return Panel(
         response=response,
@@ -121,20 +157,62 @@ def read_panel(
         lag=lag,
         appearance=layout.appearance,
         terms=terms,
+        dynamic=dynamic,
+        groups=groups,
+        group_labels=group_labels,
+        case_weights=None if case_weights is None else read_case_weights(table, layout, case_weights),
+        case_weights_column=case_weights,
     )
 
 
-def _check_size(units: pd.Index, times: pd.Index, fixed_effects: FixedEffects, lag: int) -> None:
+def _check_options(
+    time: Hashable | None,
+    fixed_effects: FixedEffects,
+    lag: int,
+    dynamic: Dynamic,
+    time_groups: Hashable | None,
+) -> None:
+    check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
+    check_option("dynamic", dynamic, DYNAMIC)
+    check_count("time_lag", lag, 0)
+    for option, value in {
+        "fixed_effects": fixed_effects,
+        "dynamic": dynamic,
+        "time_groups": time_groups,
+    }.items():
+        if time is None and value is not None:
+            raise ValueError(
+                f"{option}={value!r} needs a panel, but without time= the data are one "
+                f"cross-section. Pass time=, or leave {option} out."
+            )
+    if dynamic and lag:
+        raise ValueError(
+            f"dynamic={dynamic!r} cannot be combined with time_lag={lag}. time_lag moves the neighbours' "
+            "effect to an earlier period, and dynamic= adds last period's values to this period's. Keep one."
+        )
+    if time_groups is not None and fixed_effects not in ("time", "both"):
+        raise ValueError(
+            f"time_groups={time_groups!r} splits the time effects by group, but "
+            f"fixed_effects={fixed_effects!r} has none. Pass fixed_effects='time' or 'both'."
+        )
+
+
+def _check_size(
+    units: pd.Index, times: pd.Index, fixed_effects: FixedEffects, lag: int, dynamic: Dynamic
+) -> None:
     if len(units) < 2:
         raise ValueError(f"The data hold one unit, {show(units[0])}; a spatial model needs at least two.")
     unit_effects = fixed_effects in ("unit", "both")
     if len(times) < (needed := lag + 1 + unit_effects):
-        causes = [f"time_lag={lag}"] * bool(lag) + [f"fixed_effects={fixed_effects!r}"] * unit_effects
+        initial = f"dynamic={dynamic!r}" if dynamic else f"time_lag={lag}"
+        causes = [initial] * bool(lag) + [f"fixed_effects={fixed_effects!r}"] * unit_effects
         raise ValueError(
             f"With {' and '.join(causes)} the data need at least {needed} periods, but they have "
             f"{len(times)}. Pass time= and a longer panel, or change those options."
         )
-    if lag:
+    if dynamic:
+        check_no_gap(times)
+    elif lag:
         steps = np.diff(clock(times))
         if not np.allclose(steps, steps.min()):
             t = int(steps.argmax())
@@ -172,7 +250,7 @@ def lagged_columns(
         shares = np.sqrt(np.arange(2, len(matrices) + 2))
         w = sum(share * matrix for share, matrix in zip(shares / shares.sum(), matrices, strict=True))
         both = np.concatenate([x[:, :, slopes], np.stack([w @ period[:, wanted] for period in x])], axis=2)
-        found = dependencies(both, panel.fixed_effects, INTERCEPT in names)
+        found = dependencies(both, panel.fixed_effects, INTERCEPT in names, panel.groups)
         lost = [p - len(slopes) for p in found if p >= len(slopes)]
 
     if lost and lagged is not None:

@@ -12,12 +12,33 @@ from pymc_sw.inputs.messages import listing
 _TOLERANCE = 1e-7
 #: Rounding error relative to a column's size. It matters when the mean dwarfs the spread.
 _ROUNDING = 16 * np.finfo(np.float64).eps
-_ABSORBER = {"unit": "the unit effects", "time": "the time effects", "both": "the unit and time effects"}
-_ABSORBED = {
-    "unit": "constant over time within each unit",
-    "time": "constant across units within each period",
-    "both": "nothing but a value for each unit plus a value for each period",
-}
+
+
+def within(x: Array, fixed_effects: FixedEffects, groups: Array | None = None) -> Array:
+    """What the fixed effects leave of a (T, n, ...) array. ``groups`` numbers each unit's time group."""
+    if fixed_effects in ("unit", "both"):
+        x = x - x.mean(axis=0)
+    if fixed_effects not in ("time", "both"):
+        return x
+    if groups is None:
+        return x - x.mean(axis=1, keepdims=True)
+    by_unit, sizes = np.moveaxis(x, 1, -1), np.bincount(groups)
+    sums = np.add.reduceat(by_unit[..., np.argsort(groups)], np.cumsum(sizes) - sizes, axis=-1)
+    return x - np.moveaxis((sums / sizes)[..., groups], -1, 1)
+
+
+def _wording(fixed_effects: FixedEffects, groups: Array | None) -> tuple[str, str]:
+    """The name of the effects, and what a column is that they absorb."""
+    time, period = ("time", "period") if groups is None else ("group-by-period", "group and period")
+    if fixed_effects == "unit":
+        return "the unit effects", "constant over time within each unit"
+    if fixed_effects == "time":
+        return f"the {time} effects", f"constant across units within each {period}"
+    return f"the unit and {time} effects", f"nothing but a value for each unit plus a value for each {period}"
+
+
+def _options(groups: Array | None) -> str:
+    return "fixed_effects" if groups is None else "fixed_effects or time_groups"
 
 
 def _norms(x: Array) -> Array:
@@ -28,7 +49,9 @@ def _triangle(columns: Array) -> Array:
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
-def dependencies(x: Array, fixed_effects: FixedEffects, intercept: bool) -> dict[int, list[int]]:
+def dependencies(
+    x: Array, fixed_effects: FixedEffects, intercept: bool, groups: Array | None = None
+) -> dict[int, list[int]]:
     """For each redundant column of (T, n, K) ``x``, the earlier columns that it is a combination of.
 
     The list is empty when the effects, or an intercept that ``x`` does not hold, explain it alone.
@@ -40,10 +63,7 @@ def dependencies(x: Array, fixed_effects: FixedEffects, intercept: bool) -> dict
         x = x - x[0, 0]  # exact for a constant column, and keeps the digits of a shifted one
         x -= x.mean(axis=(0, 1))
     floor = _TOLERANCE * _norms(x) + noise
-    if fixed_effects in ("unit", "both"):
-        x = x - x.mean(axis=0)
-    if fixed_effects in ("time", "both"):
-        x = x - x.mean(axis=1, keepdims=True)
+    x = within(x, fixed_effects, groups)
     spread = _norms(x)
     found: dict[int, list[int]] = {int(j): [] for j in np.flatnonzero(spread <= floor)}
     kept = [j for j in range(x.shape[2]) if j not in found]
@@ -65,26 +85,30 @@ def dependencies(x: Array, fixed_effects: FixedEffects, intercept: bool) -> dict
     return found
 
 
-def check_regressors(x: Array, names: Sequence[str], fixed_effects: FixedEffects, intercept: bool) -> None:
+def check_regressors(
+    x: Array, names: Sequence[str], fixed_effects: FixedEffects, intercept: bool, groups: Array | None = None
+) -> None:
     """Refuse regressors whose slopes the data cannot tell apart. ``x`` holds no intercept."""
     periods, n, k = x.shape
-    rows = (periods - (fixed_effects in ("unit", "both"))) * (n - (fixed_effects in ("time", "both")))
+    time_effects = (fixed_effects in ("time", "both")) * (1 if groups is None else int(groups.max()) + 1)
+    rows = (periods - (fixed_effects in ("unit", "both"))) * (n - time_effects)
     if k + intercept > rows:
         raise ValueError(
             f"The formula has {k + intercept} coefficients, but the data have only {rows} observations"
             f"{' beyond the fixed effects' if fixed_effects else ''}. Use fewer regressors: {listing(names)}."
         )
-    found = dependencies(x, fixed_effects, intercept)
+    found = dependencies(x, fixed_effects, intercept, groups)
+    effects, absorbed = _wording(fixed_effects, groups)
     if alone := [names[j] for j, partners in found.items() if not partners]:
         if fixed_effects:
             raise ValueError(
-                f"{_ABSORBER[fixed_effects].capitalize()} absorb {listing(alone)}: each is "
-                f"{_ABSORBED[fixed_effects]}. Remove them from the formula, or change fixed_effects."
+                f"{effects.capitalize()} absorb {listing(alone)}: each is "
+                f"{absorbed}. Remove them from the formula, or change {_options(groups)}."
             )
         cause = "constant, and so collinear with the intercept" if intercept else "zero in every row"
         raise ValueError(f"These regressors are {cause}: {listing(alone)}. Remove them from the formula.")
     for j, partners in found.items():
-        also = _ABSORBER[fixed_effects] if fixed_effects else "the intercept"
+        also = effects if fixed_effects else "the intercept"
         needs_it = not dependencies(x[:, :, [*partners, j]], None, intercept=False)
         raise ValueError(
             f"The regressors are collinear: {names[j]!r} is a linear combination of "
@@ -93,14 +117,38 @@ def check_regressors(x: Array, names: Sequence[str], fixed_effects: FixedEffects
         )
 
 
-def check_response(y: Array, name: str, fixed_effects: FixedEffects) -> None:
+def check_response(y: Array, name: str, fixed_effects: FixedEffects, groups: Array | None = None) -> None:
     """Refuse a response that leaves nothing to explain."""
     if dependencies(y[:, :, None], None, intercept=True):
         raise ValueError(
             f"The response {name!r} is constant, so there is nothing to explain. Check the column."
         )
-    if fixed_effects and dependencies(y[:, :, None], fixed_effects, intercept=True):
+    if fixed_effects and dependencies(y[:, :, None], fixed_effects, intercept=True, groups=groups):
+        effects, absorbed = _wording(fixed_effects, groups)
         raise ValueError(
-            f"The response {name!r} is {_ABSORBED[fixed_effects]}, so {_ABSORBER[fixed_effects]} leave "
-            "nothing to explain. Change fixed_effects."
+            f"The response {name!r} is {absorbed}, so {effects} leave nothing to explain. "
+            f"Change {_options(groups)}."
+        )
+
+
+def check_own_lag(
+    previous: Array,
+    x: Array,
+    names: Sequence[str],
+    fixed_effects: FixedEffects,
+    intercept: bool,
+    groups: Array | None,
+) -> None:
+    """Refuse regressors that already hold ``previous``, the response of the period before."""
+    found = dependencies(np.dstack([x, previous]), fixed_effects, intercept, groups)
+    if partners := found.get(len(names)):
+        raise ValueError(
+            f"The response's own lag, which dynamic= adds with the coefficient phi, is collinear with "
+            f"{listing(names[j] for j in partners)}. Remove the lag from the formula, or leave dynamic= out."
+        )
+    if found:
+        cause = _wording(fixed_effects, groups)[1] if fixed_effects else "constant"
+        raise ValueError(
+            f"Before the last period the response is {cause}, so phi, the coefficient of its own lag, "
+            "cannot be estimated. Leave dynamic= out."
         )

@@ -22,6 +22,8 @@ _FORMATS = [
     *(day + clock for day in _DAYS for clock in ("", " %H:%M", " %H:%M:%S")),
     *("%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B"),
 ]
+#: A step this many times the shortest is a gap. Months, with 20 to 23 working days, stay below it.
+_GAP = 1.2
 _WAY_OUT = "Convert the column with pd.to_datetime(..., format=...), or make it an ordered pd.Categorical."
 
 
@@ -48,7 +50,7 @@ def clock(times: pd.Index) -> Array:
         text = times.str.replace(r"Q([1-4])$", lambda quarter: f"-{3 * int(quarter[1]):02}", regex=True)
         starts = text.str.extract(r"^(\d{4}(?:-\d\d){0,2})(?:$|/\d{4})", expand=False)
         dates = pd.to_datetime(starts, format="ISO8601", errors="coerce")
-        return np.arange(len(times)) if dates.isna().any() else clock(dates)
+        return _text_clock(times) if dates.isna().any() else clock(dates)
     if times.dtype.kind not in "Mm":
         return times.to_numpy()
     if times.dtype.kind == "M" and (times == times.normalize()).all():
@@ -58,6 +60,42 @@ def clock(times: pd.Index) -> Array:
         if (times.day_of_week < 5).all():
             return np.busday_count("1970-01-01", times.to_numpy("datetime64[D]"))
     return (times - times[0]).total_seconds().to_numpy()
+
+
+def check_no_gap(times: pd.Index) -> None:
+    """Refuse periods of which one does not directly follow the one before."""
+    steps = np.diff(clock(times))
+    if len(gaps := np.flatnonzero(steps > _GAP * steps.min())):
+        t, usual = gaps[0], steps.argmin()
+        raise ValueError(
+            f"There is a gap in time: {show(times[t])} is followed by {show(times[t + 1])}, whereas "
+            f"{show(times[usual])} is followed by {show(times[usual + 1])}. dynamic= needs evenly spaced "
+            "periods. Keep a stretch without gaps or, if these periods do count as consecutive, number "
+            "them 1, 2, 3, ... and pass that column as time=."
+        )
+
+
+def _text_clock(times: pd.Index) -> Array:
+    """The clock of text that holds dates, a year and its months ("2020M7"), or a counter ("wave 3")."""
+    if len(readings := _date_readings(times.str.strip())) and readings[0].is_monotonic_increasing:
+        return clock(readings[0])
+    months = pd.to_datetime(times, format="%YM%m", errors="coerce")
+    if months.notna().all():
+        return clock(months)
+    parts = times.str.extract(r"^(\D*?)([0-9]+)(\D*)$")
+    if parts.notna().all(axis=None) and len(parts[[0, 2]].drop_duplicates()) == 1:
+        counter = parts[1].to_numpy(dtype=np.float64)
+        if (np.diff(counter) > 0).all():
+            return np.asarray(counter)
+    return np.arange(len(times))
+
+
+def _date_readings(text: pd.Index) -> list[pd.DatetimeIndex]:
+    """The dates under each format that fits all of the text."""
+    spaced = text.str.replace(r"[-/.,\s]+", " ", regex=True)
+    spaced = spaced.str.replace(r"(?<=\d)(?=[A-Za-z]{3})|(?<=[A-Za-z]{3})(?=\d)", " ", regex=True)
+    parsed = (pd.to_datetime(spaced, format=form, errors="coerce") for form in _FORMATS)
+    return [dates for dates in parsed if dates.notna().all()]
 
 
 def _text_order(labels: pd.Index, column: str) -> Array:
@@ -70,10 +108,7 @@ def _text_order(labels: pd.Index, column: str) -> Array:
         if dates.notna().all():
             return dates.argsort()
 
-    spaced = text.str.replace(r"[-/.,\s]+", " ", regex=True)
-    spaced = spaced.str.replace(r"(?<=\d)(?=[A-Za-z]{3})|(?<=[A-Za-z]{3})(?=\d)", " ", regex=True)
-    parsed = (pd.to_datetime(spaced, format=form, errors="coerce") for form in _FORMATS)
-    readings = [dates for dates in parsed if dates.notna().all()]
+    readings = _date_readings(text)
     for rival in readings[1:]:
         if len(differ := np.flatnonzero(rival != readings[0])):
             i = differ[0]
