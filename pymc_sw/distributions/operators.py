@@ -49,6 +49,10 @@ class Operator:
         """Each unit's weight on itself, as one period."""
         return 0.0
 
+    def radius(self, w: Array) -> Array | float:
+        """A bound on the moduli of W's eigenvalues."""
+        raise NotImplementedError
+
     def solve(self, rho: Any, w: Array, values: Array) -> Array:
         """B applied along the last axis. Draws of ``rho`` have the shape (..., 1, 1)."""
         raise NotImplementedError
@@ -115,6 +119,9 @@ class DenseW(Operator):
     def diagonal(self, w: Array) -> Array:
         return np.linalg.diagonal(self.matrix(w))[..., None, :]
 
+    def radius(self, w: Array) -> Array | float:
+        return 1.0 if self.standardize else np.abs(w).sum(-1).max(-1)
+
     def solve(self, rho: Any, w: Array, values: Array) -> Array:
         with one_blas_thread():
             solved = np.linalg.solve(_filter(rho, self.matrix(w)), np.atleast_2d(values).mT).mT
@@ -144,7 +151,7 @@ class DenseW(Operator):
         return last[2]
 
     def _admits(self, rho: float, matrix: Array) -> bool:
-        return abs(rho) * (1 if self.standardize else matrix.sum(1).max()) < 1
+        return bool(abs(rho) * self.radius(matrix) < 1)
 
     def log_det_gradient(self, rho: float, matrix: Array) -> tuple[float, Array]:
         if self.log_det(rho, matrix) == -np.inf:
@@ -215,6 +222,9 @@ class SparseW(Operator):
             shares = (shares[..., None] * w[..., None, :]).reshape(*w.shape[:-1], -1)
             matrices = [a * b for a in matrices for b in self._matrices]
         return _combine(shares, (_times(values, matrix) for matrix in matrices))
+
+    def radius(self, w: Array) -> float:
+        return 1 / self.candidates.bounds[1]
 
     def solve(self, rho: Any, w: Array, values: Array) -> Array:
         if np.ndim(rho) <= 2 and w.ndim == 1:  # one draw

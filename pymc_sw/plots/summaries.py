@@ -13,20 +13,26 @@ from pymc_sw.results.diagnosis import MOST_LINK_GAP, convergence, parameter_draw
 from pymc_sw.results.effects import effects
 from pymc_sw.results.feedback import KINDS
 from pymc_sw.results.finish import open_groups
+from pymc_sw.results.fit import Horizon
 from pymc_sw.results.graphs import find_graphs
 
 
 def plot_effects(
-    idata: Result, prob: float = 0.95, *, regressors: Sequence[Any] | None = None, ax: Axes | None = None
+    idata: Result,
+    prob: float = 0.95,
+    *,
+    regressors: Sequence[Any] | None = None,
+    horizon: Horizon = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each regressor's direct, indirect and total effect, with its central ``prob`` interval.
 
     >>> sw.plot_effects(idata)
 
     The figures stand on the right, since regressors on different scales share one axis. ``regressors``
-    chooses and orders them.
+    chooses and orders them. ``horizon`` is that of ``effects``.
     """
-    table = effects(idata, prob)
+    table = effects(idata, prob, horizon)
     names = table.index.get_level_values(0).unique()
     if regressors is not None:
         wanted = [regressors] if isinstance(regressors, str) else list(regressors)
@@ -45,7 +51,8 @@ def plot_effects(
     right.tick_params(length=0)
     ax.axvline(0, color="0.5", linewidth=0.7)
     ax.set_yticks(np.arange(len(names)), **as_typed(names))
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Effect, with {prob * 100:g}% interval")
+    when = "" if horizon is None else " in the long run" if horizon == "long" else f" at horizon {horizon}"
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Effect{when}, with {prob * 100:g}% interval")
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 

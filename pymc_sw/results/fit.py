@@ -1,24 +1,30 @@
 """Each draw's W, rho and slopes, read from a result alone and in one form for every kind of W."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse import csr_array
 
 from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.operators import DenseW, Operator, SignedW, SparseW
 from pymc_sw.inputs.formula import INTERCEPT
-from pymc_sw.inputs.messages import check_among
+from pymc_sw.inputs.messages import check_among, check_count
 from pymc_sw.logdet import Candidates
-from pymc_sw.results.description import describe
+from pymc_sw.results.description import Description, describe
 from pymc_sw.results.feedback import Feedback
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import find_graphs, posterior_with_graphs
+from pymc_sw.results.horizons import Lags
 from pymc_sw.results.known import shares, stored_matrices
-from pymc_sw.results.stability import stable_draws
+from pymc_sw.results.stability import stable_draws, warn_unstable
+
+#: A number of periods after the first, or the limit.
+Horizon: TypeAlias = int | Literal["long"] | None
+_LAGS = ("phi", "eta")
 
 
 class Slopes(NamedTuple):
@@ -51,7 +57,7 @@ class Fit:
             self.operator, self.units = DenseW(graphs.standardize), graphs.units
             self.w = flat_draws(graphs.draws)
         else:
-            matrices, self.units = stored_matrices(found)
+            matrices, self.units = _matrices(found, self.description)
             self.operator, self.w = (
                 operator or SparseW(Candidates(matrices)),
                 shares(self.posterior, len(matrices)),
@@ -98,21 +104,95 @@ class Fit:
         labels = pd.Index(variable[variable.dims[-1]].to_numpy() if variable.ndim > 2 else [0])
         return labels, flat_draws(variable).reshape(len(self.w), -1, len(labels))
 
-    def stable(self, consequence: str, draws: Any = slice(None)) -> Array:
-        """Which of the draws have effects, with a warning unless all do. Only Lambda can be unstable."""
+    @cached_property
+    def lags(self) -> Lags:
+        """How y depends on itself, in the same period and in earlier ones."""
+        rho, zeros, time_lag = self.rho(), np.zeros(len(self.w)), self.description.time_lag
+        if time_lag is None:
+            raise ValueError(
+                "This result does not say by how many periods W y lags behind y, so it has no path over "
+                "time. Give SpatialLag its time_lag=, and fit the model again."
+            )
+        if time_lag:
+            return Lags(zeros, zeros, rho, time_lag)
+        names = dynamic_names(self.description, self.posterior)
+        phi, eta = (self._draws(name).reshape(len(rho)) if name in names else zeros for name in _LAGS)
+        return Lags(rho, phi, eta)
+
+    def thinned(self, most: int) -> Array:
+        """The numbers of evenly spaced draws."""
+        return np.arange(len(self.w))[:: -(-len(self.w) // most)]
+
+    def stable(self, consequence: str, draws: Any = slice(None), long_run: bool = False) -> Array:
+        """Which of the draws have effects, with a warning unless all do.
+
+        Within a period only Lambda can be unstable.
+        """
         if self.description.unrestricted:
             return stable_draws(self.w[draws], consequence)
-        return np.ones(len(self.w), bool)[draws]
+        if not (long_run and dynamic_names(self.description, self.posterior)):
+            return np.ones(len(self.w), bool)[draws]
+        warn_unstable(stable := self.settles()[draws], "The dynamic model", consequence)
+        return stable
+
+    def settles(self) -> Array:
+        """In which draws does a lasting change lead to a limit?"""
+        (rho, phi, eta, _), end = self.lags, self.operator.radius(self.w)
+        return (abs(phi + eta * end) < 1 - rho * end) & (abs(phi - eta * end) < 1 + rho * end)
+
+    def push(self, impulse: Array, regressor: Any, draws: Array) -> Array:
+        """What each row of ``impulse``, in a regressor or in the errors, adds to the equation of y."""
+        w = self.w[draws]
+        if regressor is None:
+            spread = self.rho(regressors=False) if self.description.error else np.zeros(len(self.w))
+            pushed = next(Feedback(self.operator, w, spread[draws, None, None]).responses(impulse))
+            return np.broadcast_to(pushed, (len(w), *impulse.shape))
+        names, *slopes = self.slopes
+        check_among(regressor, names, f"There is no regressor {regressor!r}.")
+        beta, theta = (values[draws, :, names.index(regressor)][:, None] for values in slopes)
+        return beta * impulse + self.operator.lag(w, theta * impulse)
+
+    def feedback(self, draws: Array) -> Feedback:
+        """What carries a ``push`` through space and time."""
+        rho, phi, eta = (values[draws, None, None] for values in self.lags[:3])
+        skipped = [0.0] * (self.lags.step - 1)
+        return Feedback(self.operator, self.w[draws], rho, [*skipped, phi], [*skipped, eta])
 
     def response(self, impulse: Array, regressor: Any, draws: Array) -> Array:
-        """(draw, row, unit): y's change after each row of ``impulse`` in a regressor, or in the errors."""
-        slopes: Any = ()
-        if regressor is not None:
-            names, beta, theta = self.slopes
-            check_among(regressor, names, f"There is no regressor {regressor!r}.")
-            slopes = [values[draws, :, names.index(regressor)][:, None] for values in (beta, theta)]
-        feedback = Feedback(self.operator, self.w[draws], self.rho(regressor is not None)[draws, None, None])
-        return next(feedback.responses(impulse, *slopes))
+        """(draw, row, unit): B times the ``push``."""
+        feedback = Feedback(self.operator, self.w[draws], self.rho()[draws, None, None])
+        return next(feedback.responses(self.push(impulse, regressor, draws)))
+
+
+def _matrices(found: dict[str, xr.Dataset], description: Description) -> tuple[list[csr_array], pd.Index]:
+    """The stored ones. A dynamic model without W has effects over time too, and its W is empty."""
+    spatial = description.has_rho or description.durbin or getattr(description, "dynamic", None) != "own"
+    if spatial or "unit" not in (observed := found.get("observed_data", xr.Dataset())).indexes:
+        return stored_matrices(found)
+    units = observed.indexes["unit"]
+    return [csr_array((len(units), len(units)))], units
+
+
+def check_horizon(horizon: Any) -> None:
+    if isinstance(horizon, str):
+        if horizon != "long":
+            raise ValueError(f"horizon must be a number of periods or 'long', not {horizon!r}.")
+    elif horizon is not None:
+        check_count("horizon", horizon, 0)
+
+
+def dynamic_names(description: Description, posterior: xr.Dataset) -> tuple[str, ...]:
+    """Which of phi and eta the model has. After plain ``pm.sample``, the posterior's names must tell."""
+    if dynamic := getattr(description, "dynamic", None):
+        return {"own": ("phi",), "neighbors": ("eta",), "both": _LAGS}[dynamic]
+    named = tuple(name for name in _LAGS if name in posterior and posterior[name].ndim == 2)
+    if named and description.recorded and not description.unrestricted:
+        raise ValueError(
+            f"The model has a variable {named[0]!r}, but its likelihood has no lag of y, so its effects over "
+            f"time are not known. If it multiplies a lag of y, pass it as {named[0]}= to SpatialLag or "
+            "SpatialError."
+        )
+    return () if description.unrestricted else named
 
 
 def unrestricted_posterior(result: Result, system: bool | None = None) -> Any:

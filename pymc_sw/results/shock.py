@@ -1,15 +1,20 @@
 """How a change in one unit reaches every other."""
 
+from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_sw._draws import batches
-from pymc_sw._typing import Result
+from pymc_sw._typing import Array, Result
 from pymc_sw.inputs.messages import check_among, check_count, show
-from pymc_sw.results.fit import Fit
+from pymc_sw.results.fit import Fit, Horizon, check_horizon
 from pymc_sw.results.summary import summary_table
+
+#: A path's draws are thinned until it holds this many numbers, though never to fewer than so many.
+_MOST_VALUES, _FEWEST_DRAWS = 20_000_000, 100
 
 
 def shock(
@@ -20,21 +25,51 @@ def shock(
     *,
     prob: float = 0.95,
     draws: int = 1000,
+    horizon: Horizon = None,
+    lasting: bool = False,
 ) -> pd.DataFrame:
     """The change in every unit's y when ``regressor`` rises by ``size`` in one ``unit``.
 
     >>> sw.shock(idata, "Texas").nlargest(5, "mean")
+    >>> sw.shock(idata, "Texas", horizon=10)["mean"].unstack()
 
     Without ``regressor`` the shock is to that unit's error. The table has the mean, sd and central ``prob``
-    interval over at most about ``draws`` draws. With ``time_lag`` the change is the long-run one.
+    interval over at most about ``draws`` draws; a long path for thousands of units takes fewer.
+
+    Parameters
+    ----------
+    horizon
+        A number gives the path from period 0 to that period, indexed by horizon and unit. ``"long"`` gives
+        the limit after a lasting rise. By default the change is that of the same period, or with
+        ``time_lag`` the long-run one.
+    lasting
+        Whether the rise of a path stays, or is taken back after period 0.
     """
     check_count("draws", draws, 1)
+    check_horizon(horizon)
+    if lasting and horizon is None:
+        raise ValueError("lasting=True needs a horizon: a number of periods, or 'long'.")
     fit = Fit(idata)
     check_among(unit, fit.units, f"There is no unit {show(unit)}.")
-    chosen = np.arange(len(fit.w))[:: -(-len(fit.w) // draws)]
-    chosen = chosen[fit.stable("Those draws are left out.", chosen)]
+    labels: dict[str, Any] = {"unit": fit.units}
+    if horizon is not None and horizon != "long":
+        labels = {"horizon": np.arange(horizon + 1)} | labels
+        draws = min(draws, max(_MOST_VALUES // (len(fit.units) * (horizon + 1)), _FEWEST_DRAWS))
+    chosen = fit.thinned(draws)
+    chosen = chosen[fit.stable("Those draws are left out.", chosen, long_run=horizon == "long")]
     impulse = size * (np.arange(len(fit.units)) == fit.units.get_loc(unit))[None]
-    changes = np.empty((len(chosen), len(fit.units)))
+
+    def path(batch: Array) -> Iterator[Array]:
+        if horizon is None:
+            yield fit.response(impulse, regressor, batch)
+        elif horizon == "long":
+            yield fit.feedback(batch).limit(fit.push(impulse, regressor, batch))
+        else:
+            responses = fit.feedback(batch).responses(fit.push(impulse, regressor, batch), horizon)
+            yield from accumulate(responses) if lasting else responses
+
+    changes = np.empty((len(chosen), len(labels.get("horizon", [0])), len(fit.units)))
     for batch in batches(len(chosen), fit.w[0].size + len(fit.units)):
-        changes[batch] = fit.response(impulse, regressor, chosen[batch])[:, 0]
-    return summary_table(changes, {"unit": fit.units}, prob)
+        for period, change in enumerate(path(chosen[batch])):
+            changes[batch, period] = change[..., 0, :]
+    return summary_table(changes if "horizon" in labels else changes[:, 0], labels, prob)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs import Weights
-from pymc_sw.results.feedback import average_effects
+from pymc_sw.results.feedback import LONG_KINDS, average_effects
 from pymc_sw.simulation.equation import Equation
 
 ERROR_FAMILIES = ("sem", "sdem")
@@ -74,8 +74,7 @@ class Simulation:
         equation = Equation(self.weights.matrix, self.rho, self.family in ERROR_FAMILIES, self.phi, self.eta)
         columns = average_effects(equation.multipliers(long_run=False), self.beta, self.theta)
         if self.options.get("dynamic") or self.phi or self.eta:
-            long_run = average_effects(equation.multipliers(long_run=True), self.beta, self.theta)
-            columns |= {f"{kind}_long": values for kind, values in long_run.items()}
+            columns |= average_effects(equation.multipliers(long_run=True), self.beta, self.theta, LONG_KINDS)
         return pd.DataFrame(columns, pd.Index(regressor_names(len(self.beta)), name="effect"))
 
 
