@@ -9,11 +9,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array
-from pymc_sw.logdet import methods, spectrum
+from pymc_sw.logdet import methods, quadrature, spectrum
 from pymc_sw.logdet.eigen import Eigen
 from pymc_sw.logdet.evaluator import Evaluator
 from pymc_sw.logdet.exact import DENSE_SIZE, Exact, combine
 from pymc_sw.logdet.factors import Pattern
+from pymc_sw.logdet.grouped import tabulate_groups
+from pymc_sw.logdet.quadrature import Rule
 from pymc_sw.logdet.solve import solve_iteratively
 from pymc_sw.logdet.surface import Surface
 
@@ -56,6 +58,7 @@ class Candidates:
         self._exact = Exact(self.matrices)
         self._parent: tuple[Candidates, Array] | None = None
         self._separate: dict[tuple[int, ...], Candidates] = {}
+        self._grouped: dict[bytes, Surface] = {}
 
     @cached_property
     def method(self) -> str:
@@ -133,6 +136,29 @@ class Candidates:
         if self.n <= DENSE_SIZE or pattern.work <= _SOLVE_PRODUCTS * columns * pattern.graph.nnz:
             return self._exact.solver(rho, gamma)(rhs)
         return solve_iteratively(rho * self.matrix(gamma), rhs)
+
+    def rules(self, gamma: Array) -> list[Rule]:
+        """Rules that add up to the sum of a function over the eigenvalues. The first has real nodes.
+
+        They are smooth in gamma, also just off the simplex, and their nodes do not depend on it.
+        """
+        if len(self.matrices) == 1 and self.n <= spectrum.EIGEN_SIZE:
+            return self._exact_rules
+        log_dets = self._accurate.values(quadrature.PROBES / self._radius, gamma)
+        return [Rule(quadrature.NODES * self._radius, quadrature.fitted_weights(self.n, 0.0, log_dets))]
+
+    def grouped(self, groups: Array) -> Surface:
+        """tr(P log(I - rho W)) within the default bounds, where P projects on the groups' indicators."""
+        if (key := groups.tobytes()) not in self._grouped:
+            self._grouped[key] = tabulate_groups(self._pattern, self._radius, groups)
+        return self._grouped[key]
+
+    def grouped_rule(self, groups: Array, gamma: Array) -> Rule:
+        """As ``rules``, for the trace of P times a function of W."""
+        surface = self.grouped(groups)
+        log_sums = surface.values(quadrature.PROBES / self._radius, gamma)
+        weights = quadrature.fitted_weights(groups.max() + 1, surface.traces.at(gamma)[1], log_sums)
+        return Rule(quadrature.NODES * self._radius, weights)
 
     def subset(self, indices: Sequence[int] | Array) -> "Candidates":
         """The combination of some of the matrices, in the order given.
@@ -227,6 +253,10 @@ class Candidates:
     @cached_property
     def _radius(self) -> float:
         return self._parent[0]._radius if self._parent else spectrum.radius(self.matrices)
+
+    @cached_property
+    def _exact_rules(self) -> list[Rule]:
+        return quadrature.exact_rules(np.linalg.eigvals(self.matrices[0].toarray()))
 
     @cached_property
     def _lowest(self) -> float:

@@ -91,7 +91,21 @@ def tabulate(
     elif method in TRUNCATED:
         source = partial(_from_truncation, x, method)
     else:
-        source = _Probing(x, matrices, permute(pattern.graph, units), len(points), seed)
+        union, n = permute(pattern.graph, units), units.size
+        probes = Probes([*matrices, union] if several else [union], probe_blocks(matrices), seed)
+        source = Probing(x, matrices, probes, dense=probes.count < n and n**3 * len(points) <= _DENSE_WORK)
+    return fit_surface(pattern, matrices, traces, source, (radius, low, high))
+
+
+def fit_surface(
+    pattern: Pattern,
+    matrices: list[csr_array],
+    traces: polynomials.Traces,
+    source: Source,
+    scale: tuple[float, float, float],
+) -> Surface:
+    """Interpolate the source's curves over the simplex. ``scale`` is the surface's radius and range."""
+    points, x, order = _design(pattern), chebyshev.nodes(*scale[1:]), traces.order
     exact = np.array([traces.at(point) for point in points])
     curves = np.array(
         [source(combine(matrices, point), t[: order + 1]) for point, t in zip(points, exact, strict=True)]
@@ -99,7 +113,7 @@ def tabulate(
     remainder = Field.fit(points, exact, curves[:, 0] / np.outer(1 + exact[:, order], x ** (order + 1)))
     walks = Field.fit(points, exact, np.arcsinh(curves[:, 1]))
     mean_sums = np.array([w.sum(axis=1).mean() for w in matrices])
-    return Surface(radius, low, high, traces, remainder, walks, mean_sums)
+    return Surface(*scale, traces, remainder, walks, mean_sums)
 
 
 def _design(pattern: Pattern) -> Array:
@@ -128,17 +142,18 @@ def _from_truncation(x: Array, method: str, w: csr_array, exact: Array) -> tuple
     return _series(x, traces, exact.size - 1), np.zeros(x.size)
 
 
-class _Probing:
+def probe_blocks(matrices: list[csr_array]) -> int:
+    """How many blocks of probes these matrices can afford."""
+    budget = 6e5 if len(matrices) > 1 else 4e6
+    return int(np.clip(budget // max(1, sum(w.nnz for w in matrices)), 1, 4 if len(matrices) > 4 else 8))
+
+
+class Probing:
     """Estimated traces. Every point shares the probes, so that their error is smooth in gamma."""
 
-    def __init__(self, x: Array, matrices: list[csr_array], union: csr_array, points: int, seed: int) -> None:
-        several = len(matrices) > 1
-        links = max(1, sum(w.nnz for w in matrices))
-        blocks = int(np.clip((6e5 if several else 4e6) // links, 1, 4 if len(matrices) > 4 else 8))
-        self.probes = Probes([*matrices, union] if several else [union], blocks, seed)
-        n = union.shape[0]
-        self.dense = self.probes.count < n and n**3 * points <= _DENSE_WORK
-        self.series = Series(x)
+    def __init__(self, x: Array, matrices: list[csr_array], probes: Probes, dense: bool = False) -> None:
+        several, links = len(matrices) > 1, sum(w.nnz for w in matrices)
+        self.probes, self.dense, self.series = probes, dense, Series(x)
         self.orders, self.negligible = (64 if several else 128), 2e-5
         if several and links > _MANY_LINKS:
             self.orders, self.negligible = 40, 5e-4

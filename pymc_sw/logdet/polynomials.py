@@ -22,6 +22,12 @@ class Traces(NamedTuple):
     degrees: Array
     coefficients: Array
 
+    @classmethod
+    def from_terms(cls, order: int, terms: dict[tuple[int, ...], float]) -> "Traces":
+        """From the coefficient of each product of weights."""
+        words = np.array([word + (-1,) * (MAX_ORDER - len(word)) for word in terms])
+        return cls(order, words, (words >= 0).sum(axis=1), np.array(list(terms.values()), dtype=float))
+
     def restrict(self, indices: Array) -> "Traces":
         """The polynomials on the face of the simplex where only ``indices`` have weight."""
         matches = self.words[:, :, None] == indices
@@ -68,8 +74,7 @@ def exact_traces(matrices: Sequence[csr_array], order: int) -> Traces:
             for out, half in enumerate(halves):
                 word = tuple(sorted(halves[back] + half))
                 terms[word] = terms.get(word, 0.0) + loops[back, out]
-    words = np.array([word + (-1,) * (MAX_ORDER - len(word)) for word in terms])
-    return Traces(order, words, (words >= 0).sum(axis=1), np.array(list(terms.values()), dtype=float))
+    return Traces.from_terms(order, terms)
 
 
 def _interleave(matrices: Sequence[csr_array]) -> _Links:

@@ -36,9 +36,15 @@ class Probes:
             indices = np.concatenate([g.indices for g in graphs]).astype(np.int32)
             _color(indptr, indices, self.colors, *np.zeros((2, count)))
         self.signs = _balanced_signs(self.colors, np.random.default_rng(seed))
+        #: The trace of the zeroth power.
+        self.rank: int = n
+
+    def spread(self, z: csr_array) -> None:
+        """Turn probes of groups into probes of units, for tr(Z'W^k Z). A row of Z has one entry."""
+        self.colors, self.signs = self.colors[z.indices], z @ self.signs
 
     def centered_traces(self, w: csr_array, orders: int, negligible: float) -> Array:
-        """tr(W^k) - 1'W^k 1 / n from k = 0, up to ``orders`` or until it is below ``negligible`` times n.
+        """tr(W^k) - 1'W^k 1 / n from k = 0, up to ``orders`` or until under ``negligible`` times ``rank``.
 
         Centring removes the Perron root of a stochastic W, whose noise would never decay.
         """
@@ -49,13 +55,13 @@ class Probes:
         current.put(own, self.signs)
         means = np.bincount(self.colors, self.signs, self.count) / n
         arrays = w.indptr.astype(np.int64), w.indices.astype(np.uint32), w.data.astype(np.float32)
-        traces = [n - 1.0]
+        traces = [self.rank - 1.0]
         for k in range(1, orders + 1):
             sums = np.zeros((len(current), BLOCK), np.float32)
             _multiply(*arrays, current, following, sums)
             current, following = following, current
             traces.append(self.signs @ current.take(own) - means @ sums.ravel())
-            if k >= _FEWEST_ORDERS and max(map(abs, traces[-2:])) < negligible * n:
+            if k >= _FEWEST_ORDERS and max(map(abs, traces[-2:])) < negligible * self.rank:
                 break
         return np.array(traces)
 
