@@ -22,7 +22,8 @@ from pymc_sw._evaluation import Function, parents
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.graph_tools import has_fixed_design, over_grid, power_law
 from pymc_sw.distributions.adjacency import AdjacencyRV
-from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV
+from pymc_sw.distributions.form import Form, Inputs
+from pymc_sw.distributions.likelihood import SpatialRV, parts_of
 from pymc_sw.distributions.operators import SparseW
 
 # Beyond these, a dense design costs more than NUTS does.
@@ -52,17 +53,21 @@ class Reading:
         self._logps: dict[tuple[Tensor, ...], Tensor] = {}
         if self.likelihood is None:
             return
-        op = self.likelihood.owner.op
-        given = op.inputs(op.dist_params(self.likelihood.owner))._asdict() | {"y": self.likelihood}
+        self.form, inputs = parts_of(self.likelihood)
+        given = inputs.present() | {"y": self.likelihood}
         del given["absorbed"]  # the density ignores it
         graphs = dict(zip(given, model.replace_rvs_by_values(list(given.values())), strict=True))
         self._feeds = {name: self.parents(graph) for name, graph in graphs.items()}
-        self.form, self.y = op.form, graphs.pop("y")
+        self.y = graphs.pop("y")
         self.inputs = Inputs(**graphs, absorbed=None)
         if self.inputs.w in self.values and isinstance(self.op(self.inputs.w), AdjacencyRV):
             self.graph = self.inputs.w
         one_panel = self.y.ndim <= 2 and self.inputs.rho.ndim == 0 and self.inputs.sigma.ndim <= self.y.ndim
-        self.supported = one_panel and (self.graph is not None or isinstance(self.form.operator, SparseW))
+        self.supported = (
+            not self.form.options
+            and one_panel
+            and (self.graph is not None or isinstance(self.form.operator, SparseW))
+        )
 
     @property
     def given(self) -> SparseW:

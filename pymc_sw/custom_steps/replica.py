@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.target import Target
-from pymc_sw.distributions.likelihood import Inputs
+from pymc_sw.distributions.form import Inputs
 from pymc_sw.kernels.effects import draw_time_effects, draw_unit_effects
 from pymc_sw.kernels.graph import LinkPrior
 from pymc_sw.kernels.likelihood import Likelihood, Metric, Parameters, Regression, SlopePrior, likelihood_of

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,93 +17,25 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sw._compat import register_support_point
 from pymc_sw._evaluation import Function
-from pymc_sw._typing import Array, FixedEffects, Tensor
+from pymc_sw._typing import Array, Tensor
 from pymc_sw.distributions.flat_effects import FlatEffects
-from pymc_sw.distributions.operators import Operator
+from pymc_sw.distributions.form import OPTIONAL, Form, Inputs
 from pymc_sw.distributions.ops import call
 
-
-class Inputs(NamedTuple):
-    """The parameters of the likelihood, as tensors or as their values."""
-
-    w: Any  # what the operator makes W from
-    rho: Any
-    mu: Any
-    lagged_mu: Any
-    sigma: Any  # (1,) or (unit,); (time, 1) or (time, unit) if it changes over time
-    lagged_y: Any
-    absorbed: Any
-
-
-@dataclass(frozen=True)
-class Form:
-    """Which member of the family a likelihood is."""
-
-    operator: Operator
-    error: bool
-    #: Does rho multiply ``W y`` of the same period, so that the density has the factor ``|A|``?
-    simultaneous: bool
-    fixed_effects: FixedEffects
-    #: How many periods ``lagged_y`` is behind y; 0 if there is none, or it is no shift of y.
-    time_lag: int = 0
-
-    @property
-    def unit_effects(self) -> bool:
-        return self.fixed_effects in ("unit", "both")
-
-    @property
-    def time_effects(self) -> bool:
-        return self.fixed_effects in ("time", "both")
-
-    @property
-    def divides_jacobian(self) -> bool:
-        """Time effects remove the constant, an eigenvector of a known stochastic W, and its ``1 - rho``.
-
-        In the error families that factor comes out of the integral over the effects by itself.
-        """
-        return self.time_effects and self.simultaneous and self.operator.stochastic and not self.error
-
-    def residual(self, y: Any, inputs: Inputs, lag: Any) -> Any:
-        """The innovations, fixed effects included. ``lag`` is the operator's numeric or symbolic lag."""
-        u = y - inputs.mu
-        if not is_zero(inputs.lagged_mu):
-            u = u - lag(inputs.w, inputs.lagged_mu)
-        if is_zero(inputs.rho):
-            return u
-        return u - inputs.rho * lag(
-            inputs.w, u if self.error else y if self.simultaneous else inputs.lagged_y
-        )
-
-    def generate(self, given: Inputs, noise: Array) -> Array:
-        """The y that these innovations produce."""
-        lag, solve = self.operator.lag, self.operator.solve
-        mean = given.mu + given.absorbed + lag(given.w, given.lagged_mu)
-        if not self.simultaneous:
-            return mean + given.rho * lag(given.w, given.lagged_y) + noise
-        return (
-            mean + solve(given.rho, given.w, noise) if self.error else solve(given.rho, given.w, mean + noise)
-        )
-
-    def loading(self, ones: Any, inputs: Inputs, lag: Any) -> Any:
-        """How a time effect reaches each unit's innovation."""
-        return ones - inputs.rho * lag(inputs.w, ones) if self.error else ones
-
-
-def is_zero(value: Any) -> bool:
-    data = value.data if isinstance(value, Constant) else value
-    return isinstance(data, np.ndarray | float) and not np.any(data)
+_BY_CELL = ("mu", "lagged_mu", "sigma", "lagged_y", "absorbed")
 
 
 class SpatialRV(RandomVariable):
-    """Periods are independent draws, unless fixed effects tie them into one."""
+    """Periods are independent draws, unless effects, factors or dynamics tie them into one."""
 
     __props__ = (*RandomVariable.__props__, "form")
     dtype = "float64"
 
     def __init__(self, form: Form, **kwargs: Any) -> None:
-        core, sigma = ("(t,n)", "(p,s)") if form.fixed_effects else ("(n)", "(s)")
+        core, sigma = ("(t,n)", "(p,s)") if form.ties_periods else ("(n)", "(s)")
+        inputs = [form.operator.signature, "()", core, core, sigma, core, core]
         kwargs["name"] = "spatial_error" if form.error else "spatial_lag"
-        kwargs["signature"] = f"{form.operator.signature},(),{core},{core},{sigma},{core},{core}->{core}"
+        kwargs["signature"] = f"{','.join(inputs + [OPTIONAL[name] for name in form.options])}->{core}"
         super().__init__(**kwargs)
         self.form = form
         label = "SpatialError" if form.error else "SpatialLag"
@@ -111,23 +43,34 @@ class SpatialRV(RandomVariable):
 
     def inputs(self, parameters: Sequence[Any]) -> Inputs:
         """The parameters without the leading axes that were added to broadcast them over periods."""
-        plain = []
-        for value, core in zip(parameters, Inputs(*self.ndims_params)._replace(sigma=1), strict=True):
+        plain, names = (
+            {},
+            [name for name in Inputs._fields if name not in OPTIONAL or name in self.form.options],
+        )
+        for name, value, core in zip(names, parameters, self.ndims_params, strict=True):
+            core = 1 if name == "sigma" else core
             while value.ndim > core and _first_length(value) == 1:
                 node = getattr(value, "owner", None)
                 if node and getattr(node.op, "is_left_expand_dims", False) and node.inputs[0].ndim >= core:
                     value = node.inputs[0]
                 else:
                     value = pt.constant(value.data[0]) if isinstance(value, Constant) else value[0]
-            plain.append(value)
-        return Inputs(*plain)
+            plain[name] = value
+        return Inputs(**plain)
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *parameters, size = arguments
         form, given = self.form, self.inputs([np.asarray(value) for value in parameters])
-        shape = np.broadcast_shapes(*(np.shape(value) for value in parameters[2:]))
+        cells = [value for name, value in zip(Inputs._fields, parameters, strict=False) if name in _BY_CELL]
+        shape = np.broadcast_shapes(*map(np.shape, cells))
         shape = shape if size is None else (*size, *shape[-self.ndim_supp :])
-        return form.generate(given, given.sigma * rng.standard_normal(shape))
+        return form.generate(given, form.draw_noise(given, shape, rng))
+
+
+def parts_of(variable: Tensor) -> tuple[Form, Inputs]:
+    """The form and the inputs of a ``SpatialLag`` or ``SpatialError``."""
+    op = variable.owner.op
+    return op.form, op.inputs(op.dist_params(variable.owner))
 
 
 def _first_length(value: Any) -> int | None:
@@ -145,15 +88,39 @@ def _logp(
 ) -> Tensor:
     form, given, y = op.form, op.inputs(parameters), pt.cast(values[0], "float64")
     _check_values(form, given, y)
-    jacobian = form.operator.symbolic_log_det(given.rho, given.w) if form.simultaneous else 0
-    if form.divides_jacobian:
-        jacobian -= pt.log(pt.maximum(1 - given.rho, 1e-300))
-    if form.fixed_effects:  # unit effects cost one period
-        logp = FlatEffects(form, given, y).log_integral() + (y.shape[-2] - int(form.unit_effects)) * jacobian
+    if form.fixed_effects and form.integrates:
+        logp = FlatEffects(form, given, y).log_integral()
     else:
         e = form.residual(y, given, form.operator.symbolic_lag)
-        logp = jacobian - 0.5 * ((e / given.sigma) ** 2 + pt.log(2 * np.pi * given.sigma**2)).sum(-1)
+        logp = _log_error_density(e, given.sigma, given.nu).sum(tuple(range(-op.ndim_supp, 0)))
+    # Unit effects cost one period.
+    logp += (y.shape[-2] - int(form.unit_effects) if form.ties_periods else 1) * _log_jacobian(form, given)
+    if form.dynamic:
+        stable = form.is_stable(given.rho, given.phi, given.eta)
+        if form.short_panel:
+            coefficients = form.feedback(given.rho, given.phi, given.eta)
+            logp += form.short_panel.symbolic(*(pt.switch(stable, c, 0.0) for c in coefficients), given.w)
+        logp = pt.switch(stable, logp, -np.inf)
+    if given.nu is not None:
+        logp = check_parameters(logp, given.nu > 0, msg="nu > 0")
     return check_parameters(logp, given.sigma > 0, msg="sigma > 0")
+
+
+def _log_error_density(e: Tensor, sigma: Tensor, nu: Tensor | None) -> Tensor:
+    if nu is None:
+        return -0.5 * ((e / sigma) ** 2 + pt.log(2 * np.pi * sigma**2))
+    constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(np.pi * nu * sigma**2)
+    return constant - (nu + 1) / 2 * pt.log1p((e / sigma) ** 2 / nu)
+
+
+def _log_jacobian(form: Form, given: Inputs) -> Tensor:
+    """``log|A|`` for one period, less the directions that its time effects take."""
+    value = form.operator.symbolic_log_det(given.rho, given.w) if form.simultaneous else 0
+    if form.divides_jacobian:
+        value -= pt.log(pt.maximum(1 - given.rho, 1e-300))
+    if form.grouped_effects:
+        value += form.grouped_effects.symbolic(given.rho, given.w)
+    return value
 
 
 def check_observed(model: pm.Model) -> None:
@@ -163,8 +130,8 @@ def check_observed(model: pm.Model) -> None:
     """
     for rv in model.observed_RVs:
         if isinstance(op := rv.owner.op, SpatialRV):
-            given = model.replace_rvs_by_values(list(op.inputs(op.dist_params(rv.owner))))
-            _check_values(op.form, Inputs(*given), model.rvs_to_values[rv])
+            given = op.inputs(model.replace_rvs_by_values(list(op.dist_params(rv.owner))))
+            _check_values(op.form, given, model.rvs_to_values[rv])
 
 
 def data_of(graph: Tensor) -> Array | None:
@@ -201,7 +168,7 @@ def _check_values(form: Form, given: Inputs, observed: Tensor) -> None:
     if (y := data_of(observed)) is None:
         return
     check_complete("y", y)
-    shape = given.mu.type.shape
+    shape = form.shape or given.mu.type.shape
     if any(length not in (None, 1, found) for length, found in zip(shape[::-1], y.shape[::-1], strict=False)):
         raise ValueError(f"y has shape {y.shape}, but its mean has shape {shape}. Build the model again.")
     lagged_y = data_of(given.lagged_y) if form.time_lag else None

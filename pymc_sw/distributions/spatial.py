@@ -1,5 +1,6 @@
 """``SpatialLag`` and ``SpatialError``: the likelihood's arguments, checked and brought to one form."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_sw._compat import build_dist
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.distributions.adjacency import AdjacencyRV, put_in_order
+from pymc_sw.distributions.effect_variables import declare_flat_effects, group_codes
+from pymc_sw.distributions.form import OPTIONAL, Form
 from pymc_sw.distributions.known import ConvexW, KnownW, operator_by_label
 from pymc_sw.distributions.labelled import Axis, aligned, model_axes, unlabel
-from pymc_sw.distributions.likelihood import Form, SpatialRV, check_complete, data_of, is_lag
+from pymc_sw.distributions.likelihood import SpatialRV, check_complete, data_of, is_lag
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.inputs.messages import check_count, check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
@@ -35,8 +38,11 @@ class _Spatial(Distribution):
         if y is not None:
             check_complete(name, y)
             kwargs.setdefault("time_lag", _find_lag(_earlier(kwargs.get("lagged_y"), axes), np.asarray(y)))
-        variable = super().__new__(cls, name, *args, **kwargs | {"observed": observed, "labels": axes})
-        return variable
+        arguments = dict(zip(("W", "rho", "mu", "sigma"), args, strict=False)) | kwargs
+        if kwargs.get("fixed_effects") in FIXED_EFFECTS[1:] and not can_integrate(arguments):
+            shape = kwargs.get("shape", None if y is None else np.shape(y))
+            kwargs |= declare_flat_effects(axes, shape, cls.error, kwargs)
+        return super().__new__(cls, name, *args, **kwargs | {"observed": observed, "labels": axes})
 
     @classmethod
     def dist(
@@ -53,9 +59,20 @@ class _Spatial(Distribution):
         time_lag: int = 0,
         fixed_effects: FixedEffects = None,
         absorbed: Tensor = None,
+        phi: Tensor = None,
+        eta: Tensor = None,
+        initial_y: Tensor = None,
+        nu: Tensor = None,
+        factors: Tensor = None,
+        loadings: Tensor = None,
+        random_effect: Tensor = None,
+        time_groups: Any = None,
+        unit_effect: Tensor = None,
+        time_effect: Tensor = None,
         labels: Any = None,
         **kwargs: Any,
     ) -> Tensor:
+        options = {name: value for name, value in locals().items() if name in OPTIONAL and value is not None}
         check_option("fixed_effects", fixed_effects, FIXED_EFFECTS)
         check_count("time_lag", time_lag, 0)
         if time_lag and lagged_y is None:
@@ -72,8 +89,9 @@ class _Spatial(Distribution):
             shape = kwargs["shape"] = tuple(shape) if np.iterable(shape) else (shape,)
         if shape and n and isinstance(shape[-1], int) and shape[-1] != n:
             raise ValueError(f"W has {n} units, but y has shape {shape}. Its axes must be (time, unit).")
-        if fixed_effects and shape is not None and len(shape) < 2:
-            raise ValueError("fixed_effects needs a panel: y must have the axes (time, unit).")
+        tying = ["fixed_effects"] * bool(fixed_effects) + [name for name in options if name != "nu"]
+        if tying and shape is not None and len(shape) < 2:
+            raise ValueError(f"{tying[0]} needs a panel: y must have the axes (time, unit).")
 
         cells = (shape[-2] if shape and len(shape) > 1 else None, n)
         if rho.ndim or sigma.ndim > min(2, len(shape or cells)) or not _fits(sigma, cells):
@@ -83,13 +101,22 @@ class _Spatial(Distribution):
             )
 
         core: tuple[Any, ...] = (n or w.shape[0],)
-        if fixed_effects:
+        if tying:
             core = (shape[-2] if shape else _tensor(parts["mu"]).shape[-2], *core)
         mu, lagged_mu, previous, absorbed = (_spread(name, value, core) for name, value in parts.items())
         still = isinstance(rho, Constant) and not rho.data
-        form = Form(operator, cls.error, lagged_y is None and not still, fixed_effects, time_lag)
+        unit = axes.unit if axes.unit.labels is not None else axes.unit._replace(labels=units)
+        groups = None if time_groups is None else tuple(group_codes(time_groups, unit)[0].tolist())
+        options = _check_options(options, axes._replace(unit=unit), core, groups)
+        simultaneous = lagged_y is None and not still
+        form = Form(operator, cls.error, simultaneous, fixed_effects, time_lag, tuple(options), groups)
+        _check_effects(form, sigma, parts["absorbed"])
+        if form.dynamic:
+            if lagged_y is not None:
+                raise ValueError("phi and eta cannot be combined with lagged_y. Use eta for W y[t-1].")
+            form = replace(form, shape=tuple(map(_length, core)), radius=_radius(operator, w))
         sigma = pt.atleast_Nd(pt.atleast_1d(sigma), n=len(core))
-        parameters = [w, rho, mu, lagged_mu, sigma, previous, absorbed]
+        parameters = [w, rho, mu, lagged_mu, sigma, previous, absorbed, *options.values()]
         return build_dist(SpatialRV(form), parameters, **kwargs)
 
 
@@ -126,6 +153,22 @@ class SpatialLag(_Spatial):
         prior. Unit effects cost one period, so the Jacobian is ``|A| ** (T - 1)``.
     absorbed
         Values of those effects for random draws to use. The logp ignores them.
+    phi, eta, initial_y
+        The coefficients of ``y[t-1]`` and ``W y[t-1]``, and the period before the first of ``y``. The density
+        is zero unless shocks die out. With unit effects it has a term that removes the short-panel bias.
+    nu
+        The degrees of freedom that make ``e / sigma`` Student's t.
+    factors, loadings
+        (time, k) and (unit, k): common shocks, whose product is added to ``e``.
+    random_effect
+        One value for each unit, added to ``mu``. Passed here, a Normal variable gets a step of its own.
+    time_groups
+        Each unit's group. Every group then has its own time effects.
+    unit_effect, time_effect
+        Fixed effects cannot be integrated out beside any of the last four options, or a ``sigma`` that
+        changes over time. They are then flat variables of the model, declared for you unless given here, as
+        (unit,) and (time, group). A ``SpatialError`` adds its unit effects to ``e``, so its variable is
+        named ``unit_effect_filtered``: it is ``I - rho W`` times the effects in the mean.
     labels
         The units of ``y``, if neither ``observed`` nor ``dims`` names them. Labelled arguments follow them.
     """
@@ -174,6 +217,82 @@ def _earlier(lagged_y: Any, axes: _Axes, refusal: str | None = None) -> Any:
     periods = set() if axes.time.labels is None else set(axes.time.labels)
     own = any(axis.labels is not None and set(axis.labels) == periods for axis in unlabel(lagged_y)[1])
     return aligned("lagged_y", lagged_y, axes if own else [Axis(axes.time.name), axes.unit], refusal)
+
+
+def can_integrate(arguments: dict[str, Any]) -> bool:
+    """Have the fixed effects of a likelihood with these arguments a closed-form integral?"""
+    sigma = arguments.get("sigma", 1.0)
+    obstacles = ("nu", "factors", "random_effect", "time_groups", "unit_effect", "time_effect")
+    return not _changes_over_time(_tensor(unlabel(sigma)[0])) and all(
+        arguments.get(k) is None for k in obstacles
+    )
+
+
+def _changes_over_time(sigma: Tensor) -> bool:
+    return sigma.ndim > 1 and sigma.type.shape[-2] != 1
+
+
+def _check_effects(form: Form, sigma: Tensor, absorbed: Any) -> None:
+    if form.groups and not form.time_effects:
+        raise ValueError("time_groups divides the time effects, so it needs fixed_effects='time' or 'both'.")
+    if form.unit_effects and "random_effect" in form.options:
+        raise ValueError("Fixed unit effects leave nothing for a random_effect. Drop one of them.")
+    if form.integrates and not (form.groups or _changes_over_time(sigma)):
+        return
+    for name, wanted in (("unit_effect", form.unit_effects), ("time_effect", form.time_effects)):
+        if wanted != (name in form.options):
+            raise ValueError(
+                f"With these options the fixed effects are variables, so {name}= must be given exactly if "
+                f"fixed_effects includes it, but that is {form.fixed_effects!r}."
+            )
+    if form.fixed_effects and absorbed is not None:
+        raise ValueError("With these options the fixed effects are variables, so leave absorbed out.")
+
+
+def _check_options(
+    options: dict[str, Any], axes: _Axes, core: tuple[Any, ...], groups: tuple[int, ...] | None
+) -> dict[str, Tensor]:
+    """The optional inputs as tensors, in the order of ``OPTIONAL`` and of y's labels."""
+    if ("initial_y" in options) != bool(options.keys() & {"phi", "eta"}):
+        raise ValueError(
+            "phi and eta need initial_y, the period before the first of y, and it needs one of them."
+        )
+    if ("factors" in options) != ("loadings" in options):
+        raise ValueError("factors and loadings are given together, as (time, k) and (unit, k).")
+    lengths = {"t": core[0], "n": core[-1], "g": 1 + max(groups or [0])}
+    if groups and len(groups) != _length(core[-1]):
+        raise ValueError(f"time_groups has {len(groups)} entries, but there are {_length(core[-1])} units.")
+    checked = {}
+    for name in filter(options.__contains__, OPTIONAL):
+        letters = OPTIONAL[name].strip("()").replace(",", "")
+        own_axes = [{"t": axes.time, "n": axes.unit}.get(letter, Axis()) for letter in letters]
+        value = checked[name] = _tensor(aligned(name, options[name], own_axes))
+        wanted = tuple(lengths.setdefault(k, n) for k, n in zip(letters, value.type.shape, strict=False))
+        pairs = zip(value.type.shape, wanted, strict=False)
+        if value.ndim != len(letters) or any(a not in (None, b) for a, b in pairs if isinstance(b, int)):
+            names = ", ".join({"t": "time", "n": "unit", "g": "group"}.get(k, k) for k in letters)
+            raise ValueError(f"{name} has shape {value.type.shape}, but its axes must be ({names}).")
+    if "initial_y" in checked and (initial := data_of(checked["initial_y"])) is not None:
+        check_complete("initial_y", initial)
+    return checked
+
+
+def _length(length: Any) -> int:
+    return int(data_of(pt.as_tensor(length)))  # type: ignore[arg-type]
+
+
+def _radius(operator: Operator, w: Tensor) -> float:
+    """A bound on the eigenvalues of every W that the model allows."""
+    if isinstance(operator, SparseW):
+        return 1 / operator.candidates.bounds[1] if operator.candidates.matrices[0].nnz else 0.0
+    if operator.standardize:
+        return 1.0
+    if not isinstance(op := w.owner and w.owner.op, AdjacencyRV):
+        raise ValueError(
+            "With phi or eta, a tensor W must be standardised or an Adjacency, to bound feedback."
+        )
+    log_odds = data_of(op.dist_params(w.owner)[0])
+    return float(op.rules.most_neighbors(np.zeros((op.rules.n,) * 2) if log_odds is None else log_odds))
 
 
 def _tensor(value: Any) -> Tensor:

@@ -4,27 +4,32 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import floatX
 from scipy import sparse
 
 from pymc_sw._context import attach
-from pymc_sw._typing import FixedEffects, Tensor
+from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.distributions import ConvexW, KnownW, SpatialError, SpatialLag
 from pymc_sw.distributions.declaring import check_priors, declare
+from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.distributions.known import sparse_operator
-from pymc_sw.distributions.likelihood import Form, Inputs
+from pymc_sw.distributions.likelihood import parts_of
 from pymc_sw.distributions.link_rules import check_size
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
+from pymc_sw.distributions.spatial import can_integrate
 from pymc_sw.inputs import Panel, align_weights, lagged_columns
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.logdet import Candidates
-from pymc_sw.models.defaults import default_scales, default_variance
+from pymc_sw.models.defaults import default_scales
 from pymc_sw.models.effects import declare_effects
-from pymc_sw.models.fixed_effects import declare_fixed_effects
+from pymc_sw.models.factor_share import declare_factor_share
+from pymc_sw.models.fixed_effects import declare_fixed_effects, declare_unfiltered_effects
+from pymc_sw.models.options import Declarer, Options
 from pymc_sw.models.similarity import warn_if_alike
 from pymc_sw.models.unknown import UnknownW, declare_links
 
@@ -45,12 +50,19 @@ class Recipe(NamedTuple):
     panel: Panel
     lagged: list[int]
     priors: dict[str, Any]
+    options: Options = Options()
 
 
 def build(
-    family: Family, panel: Panel, kind: Any, lagged: Iterable[str] | None, priors: Mapping[str, Any] | None
+    family: Family,
+    panel: Panel,
+    kind: Any,
+    lagged: Iterable[str] | None,
+    priors: Mapping[str, Any] | None,
+    options: Options,
 ) -> pm.Model:
     """The model of a family for a panel; ``kind`` is None for a model without W."""
+    options.check(panel)
     operator = _operator(kind, panel)
     matrices = operator.candidates.matrices if isinstance(operator, SparseW) else None
     columns = lagged_columns(panel, lagged, matrices) if family.durbin else []
@@ -59,20 +71,22 @@ def build(
     )
     names += kind.prior_names if isinstance(kind, UnknownW) else ["gamma"] * isinstance(kind, ConvexW)
     names += [f"{axis}_effect" for axis in ("unit", "time") if panel.fixed_effects in (axis, "both")]
-    recipe = Recipe(family, panel, columns, check_priors(priors, names))
+    recipe = Recipe(
+        family, panel, columns, check_priors(priors, names + options.prior_names(priors)), options
+    )
     if isinstance(kind, ConvexW) and matrices is not None:
         warn_if_alike(matrices, list(kind.matrices))
     model = assemble(
         recipe, operator, kind if isinstance(kind, UnknownW) else list(getattr(kind, "matrices", ()))
     )
-    if recipe.priors.keys() & {"rho", "sigma2"}:
+    if recipe.priors.keys() & {"rho", "sigma2", "nu", "phi", "eta"}:
         check_model(read(model))
     return model
 
 
 def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> pm.Model:
     """Declare the variables. ``kind`` is the link prior, or the names of the matrices to combine."""
-    family, panel, columns, priors = recipe
+    family, panel, columns, priors, options = recipe
     y, x, regressors = panel.y[panel.lag :], panel.x[panel.lag :], list(panel.regressors)
     slopes = [j for j, name in enumerate(regressors) if name != INTERCEPT]
     coords = {
@@ -82,66 +96,89 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
         "regressor": regressors,
         "lagged": [regressors[j] for j in columns],
         "effect": [regressors[j] for j in slopes],
+        "group": [] if panel.groups is None else panel.group_labels,
         "matrix": kind if isinstance(kind, list) and len(kind) > 1 else [],
     }
-    sd, variance = default_scales(
-        y, x, regressors.index(INTERCEPT) if INTERCEPT in regressors else None, panel.fixed_effects
-    )
-
-    def variable(name: str, default: Tensor, dims: str | None = None) -> Tensor:
-        return declare(name, priors.get(name, default), dims)
+    sd, variance = default_scales(panel)
+    declarer = Declarer(options, panel, priors, variance)
+    variable = declarer.variable
 
     with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as model:
         beta = variable("beta", pm.Normal.dist(0, sd), "regressor") if regressors else None
         theta = variable("theta", pm.Normal.dist(0, sd[columns]), "lagged") if columns else None
-        sigma = pt.sqrt(variable("sigma2", default_variance(variance)))
+        sigma = declarer.sigma()
         if isinstance(kind, UnknownW):
             w, largest = declare_links(kind, panel, priors, family.has_rho)
-            bounds = (0.0, 1 / largest)
+            bounds, matrices = (0.0, 1 / largest), {}
         else:
             assert isinstance(operator, SparseW)
             ones = np.ones(max(len(kind), 1))
             w = variable("gamma", pm.Dirichlet.dist(ones), "matrix") if len(ones) > 1 else pt.constant(ones)
-            bounds = operator.candidates.bounds if family.has_rho else (0.0, 1.0)
+            bounds = operator.candidates.bounds if family.has_rho or options.has_eta else (0.0, 1.0)
+            named = zip(operator.names, operator.candidates.matrices, strict=True)
+            matrices = {name: matrix for name, matrix in named if matrix.nnz}
         rho = variable("rho", pm.Uniform.dist(*floatX(bounds))) if family.has_rho else pt.constant(0.0)
 
         rows = slice(None) if panel.is_panel else 0  # a cross-section has no time axis
         zeros = pt.constant(np.zeros(y[rows].shape))
         mu = pt.dot(x[rows], beta) if regressors else zeros
         lagged_mu = pt.dot(x[rows][..., columns], theta) if columns else zeros
-        # Effects with a prior of their own are ordinary variables; the likelihood integrates out the others.
-        if "unit_effect" in priors:
-            mu = mu + declare("unit_effect", priors["unit_effect"], "unit")
-        if "time_effect" in priors:
-            mu = mu + declare("time_effect", priors["time_effect"], "time")[:, None]
+        if (initial := declarer.initial_term(matrices)) is not None:
+            mu = mu + initial
         absorbed = _absorbed(panel.fixed_effects, priors)
-        form = Form(operator, family.error, family.has_rho and not panel.lag, absorbed, panel.lag)
-        previous = pt.constant(panel.y[: -panel.lag]) if panel.lag else zeros
-        given = Inputs(w, rho, mu, lagged_mu, sigma, previous, None)
+        arguments = {
+            "W": w if isinstance(kind, UnknownW) else operator,
+            "rho": rho,
+            "mu": _with_own_effects(mu, panel, priors),
+            "sigma": sigma,
+            "lagged_mu": lagged_mu,
+            "standardize": getattr(kind, "standardize", True),
+            "gamma": None if isinstance(kind, UnknownW) else w,
+            "fixed_effects": absorbed,
+            **declarer.dynamics(1 / bounds[1]),
+            **declarer.factors(),
+            **declarer.tails(),
+            **declarer.random_effects(),
+        }
+        if panel.lag and not options.dynamic:
+            arguments |= {"lagged_y": pt.constant(panel.y[: -panel.lag]), "time_lag": panel.lag}
+        if panel.group_labels is not None and "time_effect" not in priors:
+            arguments["time_groups"] = pd.Series(panel.group_labels[panel.groups], panel.units)
+        form, given = _declare_likelihood(SpatialError if family.error else SpatialLag, arguments, y[rows])
 
-        (SpatialError if family.error else SpatialLag)(
-            "y",
-            W=w if isinstance(kind, UnknownW) else operator,
-            rho=rho,
-            mu=mu,
-            sigma=sigma,
-            lagged_mu=lagged_mu,
-            standardize=getattr(kind, "standardize", True),
-            gamma=None if isinstance(kind, UnknownW) else w,
-            lagged_y=previous if panel.lag else None,
-            time_lag=panel.lag,
-            fixed_effects=absorbed,
-            absorbed=declare_fixed_effects(form, given, y) if absorbed else None,
-            observed=y[rows],
-            dims=("time", "unit") if panel.is_panel else "unit",
-        )
         if slopes and beta is not None:
             paired = (
                 None if theta is None else pt.dot(np.eye(len(regressors))[np.ix_(slopes, columns)], theta)
             )
-            declare_effects(form if family.has_rho or columns else None, given, beta[slopes], paired)
+            spatial = family.has_rho or columns or options.dynamic
+            declare_effects(form if spatial else None, given, beta[slopes], paired)
     attach(model, panel=panel, recipe=recipe)
     return model
+
+
+def _declare_likelihood(distribution: Any, arguments: dict[str, Any], y: Array) -> tuple[Form, Inputs]:
+    """Add ``y``, with the deterministics that report its fixed effects and factors."""
+    if arguments["fixed_effects"] and can_integrate(arguments):
+        absorbed = declare_fixed_effects(*parts_of(distribution.dist(**arguments, shape=y.shape)), y)
+        arguments = arguments | {"absorbed": absorbed}
+    observed = distribution("y", **arguments, observed=y, dims=("time", "unit")[-y.ndim :])
+    form, given = parts_of(observed)
+    if form.error and given.unit_effect is not None:
+        declare_unfiltered_effects(form, given)
+    if given.factors is not None:
+        declare_factor_share(form, given, observed)
+    return form, given
+
+
+def _with_own_effects(mu: Tensor, panel: Panel, priors: Mapping[str, Any]) -> Tensor:
+    """Fixed effects with a prior of their own are ordinary variables in the mean."""
+    if "unit_effect" in priors and panel.fixed_effects in ("unit", "both"):
+        mu = mu + declare("unit_effect", priors["unit_effect"], "unit")
+    if "time_effect" in priors and panel.groups is None:
+        mu = mu + declare("time_effect", priors["time_effect"], "time")[:, None]
+    elif "time_effect" in priors:
+        mu = mu + declare("time_effect", priors["time_effect"], ("time", "group"))[:, panel.groups]
+    return mu
 
 
 def _absorbed(fixed_effects: FixedEffects, priors: Mapping[str, Any]) -> FixedEffects:

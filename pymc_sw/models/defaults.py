@@ -3,27 +3,27 @@
 import numpy as np
 import pymc as pm
 
-from pymc_sw._typing import Array, FixedEffects, Tensor
+from pymc_sw._typing import Array, Tensor
+from pymc_sw.inputs import Panel
+from pymc_sw.inputs.formula import INTERCEPT
+from pymc_sw.inputs.rank import within
 
 #: A default slope's prior sd, in units of the slope that would explain all of y.
 _WIDTH = 10.0
 
 
-def default_scales(
-    y: Array, x: Array, intercept: int | None, fixed_effects: FixedEffects
-) -> tuple[Array, float]:
+def default_scales(panel: Panel) -> tuple[Array, float]:
     """The prior sd of each column's slope, and the variance that least squares leaves.
 
     A slope's scale is that of y over the part of its column that the others do not explain, so changes of
     unit or origin and near-collinear columns leave the conclusions alone. The intercept's sd covers y's level
     and whatever the slopes can add at the regressors' means.
     """
+    y, x = panel.y[panel.lag :], panel.x[panel.lag :]
+    intercept = panel.regressors.index(INTERCEPT) if INTERCEPT in panel.regressors else None
     level, means = np.sqrt(np.mean(y**2)), np.abs(x.mean((0, 1)))
     data = np.concatenate([y[..., None], x if intercept is None else np.delete(x, intercept, 2)], axis=2)
-    if fixed_effects in ("unit", "both"):
-        data = data - data.mean(0)
-    if fixed_effects in ("time", "both"):
-        data = data - data.mean(1, keepdims=True)
+    data = within(data, panel.fixed_effects, panel.groups)
     data = data.reshape(-1, data.shape[2]) - (0 if intercept is None else data.mean((0, 1)))
     spread = np.sqrt(np.mean(data**2, axis=0))
     unit = data / spread
@@ -31,7 +31,11 @@ def default_scales(
     sd = _WIDTH * spread[0] / spread[1:] * np.sqrt(np.diag(np.linalg.inv(gram[1:, 1:])))
     if intercept is not None:
         sd = np.insert(sd, intercept, _WIDTH * level + 2 * np.delete(means, intercept) @ sd)
-    return sd, spread[0] ** 2 / np.linalg.inv(gram)[0, 0]
+    if not panel.dynamic:
+        return sd, spread[0] ** 2 / np.linalg.inv(gram)[0, 0]
+    previous = within(panel.y[:-1], panel.fixed_effects, panel.groups).ravel()
+    columns = np.column_stack([unit[:, 1:], (previous - previous.mean()) / spread[0]])
+    return sd, spread[0] ** 2 * np.var(unit[:, 0] - columns @ np.linalg.lstsq(columns, unit[:, 0])[0])
 
 
 def default_variance(residual_variance: float) -> Tensor:

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sw._typing import Tensor
-from pymc_sw.distributions.likelihood import Form, Inputs, is_zero
+from pymc_sw.distributions.form import Form, Inputs, is_zero
 from pymc_sw.results.feedback import KINDS, LONG_KINDS, average_effects, long_run
 
 

@@ -1,16 +1,18 @@
 """The model families. Each takes a formula, a long table and a kind of W, and returns a ``pm.Model``."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 import pymc as pm
 from formulaic.utils.context import capture_context
 
-from pymc_sw._typing import FixedEffects
+from pymc_sw._typing import Dynamic, FixedEffects
 from pymc_sw.distributions import ConvexW, KnownW
 from pymc_sw.inputs import read_panel
 from pymc_sw.models.build import Family, build
+from pymc_sw.models.options import Errors, Factors, Options, RandomEffects, Variances
 from pymc_sw.models.unknown import UnknownW
 from pymc_sw.models.unrestricted_w import UnrestrictedW
 
@@ -27,6 +29,13 @@ def sar(
     fixed_effects: FixedEffects = None,
     priors: Priors = None,
     time_lag: int = 0,
+    dynamic: Dynamic = None,
+    factors: Factors = None,
+    time_groups: Hashable = None,
+    variances: Variances = None,
+    errors: Errors = None,
+    case_weights: Hashable = None,
+    random_effects: RandomEffects = None,
 ) -> pm.Model:
     """The spatial autoregressive model, ``y = rho W y + X beta + effects + e``.
 
@@ -52,6 +61,22 @@ def sar(
     time_lag
         Use ``W y[t - time_lag]`` in place of ``W y[t]``. The first ``time_lag`` periods then serve only as
         initial values, and the effects are the long-run ones.
+    dynamic
+        ``"own"`` adds ``phi y[t-1]``, ``"neighbors"`` adds ``eta W y[t-1]``, and ``"both"`` adds both. The
+        first period is the initial value.
+    factors
+        A number of common shocks, each with a loading for every unit. ``"auto"`` starts from up to five, and
+        shrinks away those that are not needed.
+    time_groups
+        A column that puts each unit in a group with time effects of its own.
+    variances
+        ``"unit"`` gives each unit its own error variance, partially pooled.
+    errors
+        ``"student"`` for heavy tails, with estimated degrees of freedom ``nu``.
+    case_weights
+        A column of known precision weights: an error's variance is ``sigma2`` over its weight.
+    random_effects
+        ``"unit"`` for Normal unit effects, beside which regressors may be constant over time.
     """
     return _model(Family("sar", has_rho=True), **locals())
 
@@ -67,6 +92,13 @@ def sdm(
     priors: Priors = None,
     lagged: Iterable[str] | None = None,
     time_lag: int = 0,
+    dynamic: Dynamic = None,
+    factors: Factors = None,
+    time_groups: Hashable = None,
+    variances: Variances = None,
+    errors: Errors = None,
+    case_weights: Hashable = None,
+    random_effects: RandomEffects = None,
 ) -> pm.Model:
     """The spatial Durbin model, ``y = rho W y + X beta + W X theta + effects + e``.
 
@@ -85,6 +117,13 @@ def sem(
     time: Hashable = None,
     fixed_effects: FixedEffects = None,
     priors: Priors = None,
+    dynamic: Dynamic = None,
+    factors: Factors = None,
+    time_groups: Hashable = None,
+    variances: Variances = None,
+    errors: Errors = None,
+    case_weights: Hashable = None,
+    random_effects: RandomEffects = None,
 ) -> pm.Model:
     """The spatial error model, ``y = X beta + effects + u`` with ``u = rho W u + e``. See ``sar``."""
     return _model(Family("sem", has_rho=True, error=True), **locals())
@@ -100,6 +139,13 @@ def sdem(
     fixed_effects: FixedEffects = None,
     priors: Priors = None,
     lagged: Iterable[str] | None = None,
+    dynamic: Dynamic = None,
+    factors: Factors = None,
+    time_groups: Hashable = None,
+    variances: Variances = None,
+    errors: Errors = None,
+    case_weights: Hashable = None,
+    random_effects: RandomEffects = None,
 ) -> pm.Model:
     """The spatial Durbin error model: ``sem`` with ``W X theta`` in the mean. See ``sar`` and ``sdm``."""
     return _model(Family("sdem", has_rho=True, durbin=True, error=True), **locals())
@@ -115,6 +161,13 @@ def slx(
     fixed_effects: FixedEffects = None,
     priors: Priors = None,
     lagged: Iterable[str] | None = None,
+    dynamic: Dynamic = None,
+    factors: Factors = None,
+    time_groups: Hashable = None,
+    variances: Variances = None,
+    errors: Errors = None,
+    case_weights: Hashable = None,
+    random_effects: RandomEffects = None,
 ) -> pm.Model:
     """The model of spatially lagged regressors, ``y = X beta + W X theta + effects + e``. See ``sdm``."""
     return _model(Family("slx", durbin=True), **locals())
@@ -128,6 +181,13 @@ def linear(
     time: Hashable = None,
     fixed_effects: FixedEffects = None,
     priors: Priors = None,
+    dynamic: Dynamic = None,
+    factors: Factors = None,
+    time_groups: Hashable = None,
+    variances: Variances = None,
+    errors: Errors = None,
+    case_weights: Hashable = None,
+    random_effects: RandomEffects = None,
 ) -> pm.Model:
     """The model without W, ``y = X beta + effects + e``, as a baseline. See ``sar``."""
     return _model(Family("linear"), W=None, **locals())
@@ -141,19 +201,27 @@ def _model(
     time_lag: int = 0,
     **table: Any,
 ) -> pm.Model:
-    """Takes a builder's arguments by name. ``table`` holds those that say how the data are read."""
+    """Takes a builder's arguments by name. ``table`` holds the ``Options``, and how the data are read."""
     if family.name != "linear" and (W is None or isinstance(W, type | Mapping)):
         raise TypeError(
             f"W must be sw.UnknownW(), sw.ConvexW({{...}}), sw.UnrestrictedW() or a weight matrix, not "
             f"{type(W).__name__}."
         )
+    options = Options(**{option.name: table.pop(option.name) for option in fields(Options)})
+    if W is None and options.has_eta:
+        raise ValueError(f"dynamic={options.dynamic!r} needs a W, which sw.linear lacks. Use dynamic='own'.")
     free = isinstance(W, UnrestrictedW)
+    columns = [name for name in ("time_groups", "case_weights") if table[name] is not None]
+    if free and (refused := options.chosen() + columns):
+        raise ValueError(f"UnrestrictedW cannot take {refused[0]}=. Leave it out, or use UnknownW.")
     if free and (family.name != "sar" or time_lag):
         raise ValueError("UnrestrictedW belongs to sw.sar without time_lag.")
-    panel = read_panel(**table, context=capture_context(2), lag=time_lag, pooled=not free)
+    panel = read_panel(
+        **table, context=capture_context(2), lag=time_lag, dynamic=options.dynamic, pooled=not free
+    )
     if free:
         from pymc_sw.models.two_stage import single_equation  # its first stage is slow to import
 
         return single_equation(panel, W, priors)
     kind = W if W is None or isinstance(W, UnknownW | KnownW | ConvexW) else KnownW(W)
-    return build(family, panel, kind, lagged, priors)
+    return build(family, panel, kind, lagged, priors, options)

@@ -1,11 +1,12 @@
-"""The fixed effects that the likelihood integrates out, as deterministics of a model."""
+"""The fixed effects that are no variables of a model, as its deterministics."""
 
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sw._typing import Array, Tensor
 from pymc_sw.distributions.flat_effects import FlatEffects
-from pymc_sw.distributions.likelihood import Form, Inputs, derived_from
+from pymc_sw.distributions.form import Form, Inputs
+from pymc_sw.distributions.likelihood import derived_from
 
 
 def declare_fixed_effects(form: Form, given: Inputs, y: Array) -> Tensor:
@@ -19,9 +20,16 @@ def declare_fixed_effects(form: Form, given: Inputs, y: Array) -> Tensor:
     noise = {kind: pm.Normal(f"{kind}_effect_z", dims=kind) for kind in kinds}
     time = conditional.time_effects(noise["time"]) if form.time_effects else pt.zeros(len(y))
     for kind in kinds:
-        effect = conditional.unit_effects(noise[kind], time) if kind == "unit" else time.copy()
+        effect = conditional.unit_effects(noise[kind]) if kind == "unit" else time.copy()
         effect = derived_from(
             conditional.y, noise[kind], pm.Deterministic(f"{kind}_effect", effect, dims=kind)
         )
         total += effect if kind == "unit" else effect[:, None]
     return total
+
+
+def declare_unfiltered_effects(form: Form, given: Inputs) -> None:
+    """An error family's variable is ``A`` times its unit effects, which this reports."""
+    pm.Deterministic(
+        "unit_effect", form.operator.symbolic_solve(given.rho, given.w, given.unit_effect), dims="unit"
+    )

@@ -15,7 +15,8 @@ from pymc_sw._draws import OverDraws, batches, flat_draws
 from pymc_sw._evaluation import Function
 from pymc_sw._guards import one_blas_thread
 from pymc_sw._typing import Array, Point, Result, Tensor
-from pymc_sw.distributions.likelihood import Form, Inputs, SpatialRV, check_observed
+from pymc_sw.distributions.form import Form, Inputs
+from pymc_sw.distributions.likelihood import SpatialRV, check_observed
 from pymc_sw.distributions.operators import SignedW
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.predictive.matching import check_match

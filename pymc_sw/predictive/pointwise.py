@@ -15,7 +15,7 @@ from pymc_sw._axes import shape_of
 from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._memory import memory_limit
 from pymc_sw._typing import Array, Result
-from pymc_sw.distributions.likelihood import Form, Inputs
+from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.predictive.equations import Equations, has_equations, likelihoods
 
 _MOST_OBSERVATIONS, _MOST_VALUES = 1500, 20_000_000

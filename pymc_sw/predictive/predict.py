@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_sw._context import facts
 from pymc_sw._typing import Array, Point, Result, Seed
-from pymc_sw.distributions.likelihood import Inputs
+from pymc_sw.distributions.form import Inputs
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.inputs.times import clock

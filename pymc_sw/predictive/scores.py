@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result, Seed
-from pymc_sw.distributions.likelihood import Inputs
+from pymc_sw.distributions.form import Inputs
 from pymc_sw.distributions.operators import SignedW
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.predictive.equations import STRUCTURAL, regression_mean

@@ -5,10 +5,11 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 import xarray as xr
-from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
-from pymc_sw._typing import FixedEffects, Tensor
-from pymc_sw.distributions.likelihood import data_of, is_zero
+from pymc_sw._typing import Dynamic, FixedEffects, Tensor
+from pymc_sw.distributions.form import is_zero
+from pymc_sw.distributions.likelihood import data_of, parts_of
 from pymc_sw.distributions.operators import SparseW
 
 _ATTRIBUTE = "pymc_sw_fit"
@@ -34,6 +35,14 @@ class Description:
     standardize: bool = True
     #: Why ``rho``, ``beta`` and ``theta`` do not mean what they do in a built model; empty if they do.
     misnamed: str = ""
+    dynamic: Dynamic = None
+    #: How many.
+    factors: int = 0
+    student: bool = False
+    unit_variances: bool = False
+    case_weights: bool = False
+    time_groups: bool = False
+    random_effects: bool = False
 
     @property
     def unrestricted(self) -> bool:
@@ -47,6 +56,11 @@ class Description:
         family = ("SEM", "SDEM") if self.error else ("SAR", "SDM") if self.has_rho else ("linear", "SLX")
         parts = [family[self.durbin], "given W" if self.weights == "given" else "estimated W"]
         parts += ["a time lag"] * (self.time_lag != 0)
+        parts += [f"dynamic={self.dynamic}"] * bool(self.dynamic) + [f"factors={self.factors}"] * bool(
+            self.factors
+        )
+        switches = ("student", "unit_variances", "case_weights", "time_groups", "random_effects")
+        parts += [name.replace("_", " ") for name in switches if getattr(self, name)]
         return ", ".join(parts + [f"fixed_effects={self.fixed_effects}"] * bool(self.fixed_effects))
 
     def attributes(self) -> dict[str, Any]:
@@ -62,8 +76,8 @@ UNRESTRICTED = Description("unrestricted", recorded=True)
 
 def describe_likelihood(variable: Tensor, misnamed: str = "") -> Description:
     """The description of a ``SpatialLag`` or ``SpatialError``."""
-    op = variable.owner.op
-    form, given = op.form, op.inputs(op.dist_params(variable.owner))
+    form, given = parts_of(variable)
+    unit_variances, case_weights = _kinds_of_sigma(given.sigma)
     linked = not isinstance(form.operator, SparseW)
     return Description(
         weights="links" if linked else "given",
@@ -75,7 +89,22 @@ def describe_likelihood(variable: Tensor, misnamed: str = "") -> Description:
         time_lag=0 if _always_zero(given.lagged_y) else form.time_lag or None,
         standardize=form.operator.standardize or not linked,
         misnamed=misnamed,
+        dynamic=form.dynamic,
+        factors=0 if given.factors is None else int(given.factors.shape[-1].eval(mode="FAST_COMPILE")),
+        student=given.nu is not None,
+        unit_variances=unit_variances,
+        case_weights=case_weights,
+        time_groups=form.groups is not None,
+        random_effects=given.random_effect is not None,
     )
+
+
+def _kinds_of_sigma(sigma: Tensor) -> tuple[bool, bool]:
+    """Is a vector of variances estimated? Do known numbers make the errors' variances differ?"""
+    variables = {v for v in ancestors([sigma]) if v.owner and hasattr(v.owner.op, "ndim_supp")}
+    leaves = ancestors([sigma], blockers=variables)
+    arrays = [v for v in leaves if v.ndim and set(v.type.shape) != {1} and (v in variables or not v.owner)]
+    return any(v in variables for v in arrays), any(v not in variables and v.dtype[0] == "f" for v in arrays)
 
 
 def _always_zero(graph: Tensor) -> bool:

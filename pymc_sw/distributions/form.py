@@ -1,0 +1,224 @@
+"""The equations of the spatial likelihood, for arrays and tensors alike.
+
+With ``m = phi y[t-1] + eta W y[t-1] + mu + W lagged_mu + effects`` and ``s = loadings @ factors[t]``:
+
+    lag families:    y = rho W y + m + s + e
+    error families:  y = m + u,  u = rho W u + s + e
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+
+from pymc_sw._typing import Array, Dynamic, FixedEffects
+from pymc_sw.distributions.operators import Operator, SparseW
+
+
+class Inputs(NamedTuple):
+    """The parameters of the likelihood, as tensors or as their values. Those that it lacks are None."""
+
+    w: Any  # what the operator makes W from
+    rho: Any
+    mu: Any
+    lagged_mu: Any
+    sigma: Any  # (1,) or (unit,); (time, 1) or (time, unit) if it changes over time
+    lagged_y: Any
+    absorbed: Any
+    phi: Any = None
+    eta: Any = None
+    initial_y: Any = None
+    nu: Any = None
+    factors: Any = None
+    loadings: Any = None
+    #: The fixed effects, where they are not integrated out. The unit effects are a part of ``s``.
+    unit_effect: Any = None
+    time_effect: Any = None
+    random_effect: Any = None
+
+    def present(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+#: The core dimensions of the inputs that a likelihood may lack.
+OPTIONAL = {
+    "phi": "()",
+    "eta": "()",
+    "initial_y": "(n)",
+    "nu": "()",
+    "factors": "(t,k)",
+    "loadings": "(n,k)",
+    "unit_effect": "(n)",
+    "time_effect": "(t,g)",
+    "random_effect": "(n)",
+}
+
+
+@dataclass(frozen=True)
+class Form:
+    """Which member of the family a likelihood is."""
+
+    operator: Operator
+    error: bool
+    #: Does rho multiply ``W y`` of the same period, so that the density has the factor ``|A|``?
+    simultaneous: bool
+    fixed_effects: FixedEffects
+    #: How many periods ``lagged_y`` is behind y; 0 if there is none, or it is no shift of y.
+    time_lag: int = 0
+    #: The names of the ``OPTIONAL`` inputs that it has.
+    options: tuple[str, ...] = ()
+    #: Each unit's column of ``time_effect``; None if there is one for all.
+    groups: tuple[int, ...] | None = None
+    #: For a dynamic model: the shape of y, and a bound on the size of W's eigenvalues.
+    shape: tuple[int, ...] = ()
+    radius: float = 1.0
+
+    @property
+    def unit_effects(self) -> bool:
+        return self.fixed_effects in ("unit", "both")
+
+    @property
+    def time_effects(self) -> bool:
+        return self.fixed_effects in ("time", "both")
+
+    @property
+    def integrates(self) -> bool:
+        """Is the residual Gaussian errors, but for any fixed effects, which are then integrated out?"""
+        return set(self.options) <= {"phi", "eta", "initial_y"}
+
+    @property
+    def dynamic(self) -> Dynamic:
+        own, neighbors = "phi" in self.options, "eta" in self.options
+        return "both" if own and neighbors else "own" if own else "neighbors" if neighbors else None
+
+    @property
+    def ties_periods(self) -> bool:
+        """Is the whole panel one draw?"""
+        return bool(self.fixed_effects or set(self.options) - {"nu"})
+
+    @property
+    def divides_jacobian(self) -> bool:
+        """Time effects remove the constant, an eigenvector of a known stochastic W, and its ``1 - rho``.
+
+        In the error families that factor comes out of the integral over the effects by itself.
+        """
+        return self._lags_time_effects and self.operator.stochastic and self.groups is None
+
+    @property
+    def _lags_time_effects(self) -> bool:
+        return self.time_effects and self.simultaneous and not self.error
+
+    @cached_property
+    def grouped_effects(self) -> Any:
+        """What takes the place of that factor when the time effects are by group."""
+        if not (self._lags_time_effects and self.groups and isinstance(self.operator, SparseW)):
+            return None
+        from pymc_sw.distributions.incidental import GroupedTimeEffects
+
+        return GroupedTimeEffects(self.operator, np.array(self.groups))
+
+    @cached_property
+    def short_panel(self) -> Any:
+        """The term that frees phi and eta of the bias from flat unit effects."""
+        if not (self.dynamic and self.unit_effects):
+            return None
+        from pymc_sw.distributions.incidental import ShortPanel
+
+        periods, n = self.shape
+        return ShortPanel(self.operator, n, periods, self.time_effects * (1 + max(self.groups or [0])))
+
+    def feedback(self, rho: Any, phi: Any, eta: Any) -> tuple[Any, Any, Any]:
+        """The coefficients of ``W y[t]``, ``y[t-1]`` and ``W y[t-1]``."""
+        return 0 * rho if self.error else rho, 0.0 if phi is None else phi, 0.0 if eta is None else eta
+
+    def is_stable(self, rho: Any, phi: Any, eta: Any) -> Any:
+        """Does a shock die out? At an eigenvalue ``w`` it shrinks by ``(phi + eta w) / (1 - rho w)``.
+
+        Over the disc that holds the eigenvalues, that ratio is largest at one of the two real ends.
+        """
+        (rho, phi, eta), end = self.feedback(rho, phi, eta), self.radius
+        return (abs(phi + eta * end) < 1 - rho * end) & (abs(phi - eta * end) < 1 + rho * end)
+
+    def previous(self, y: Any, given: Inputs) -> Any:
+        """``y[t-1]``."""
+        first = given.initial_y + 0 * y[..., :1, :]
+        if isinstance(first, Variable):
+            return pt.concatenate([first, y[..., :-1, :]], axis=-2)
+        rest = np.broadcast_to(y[..., :-1, :], (*first.shape[:-2], y.shape[-2] - 1, y.shape[-1]))
+        return np.concatenate([first, rest], axis=-2)
+
+    def means(self, y: Any, given: Inputs) -> tuple[Any, Any]:
+        """``mu`` and ``lagged_mu``, with the terms in ``y[t-1]``."""
+        mu, lagged_mu = given.mu, given.lagged_mu
+        if self.dynamic:
+            previous = self.previous(y, given)
+            mu = mu if given.phi is None else mu + given.phi * previous
+            lagged_mu = lagged_mu if given.eta is None else lagged_mu + given.eta * previous
+        return mu, lagged_mu
+
+    def effects(self, given: Inputs) -> Any:
+        """The time effects and random effects that are inputs, as they add to ``mu``."""
+        total = 0.0 if given.random_effect is None else given.random_effect
+        if given.time_effect is None:
+            return total
+        return total + (given.time_effect[..., list(self.groups)] if self.groups else given.time_effect)
+
+    def shocks(self, given: Inputs) -> Any:
+        """``s``."""
+        total = 0.0 if given.unit_effect is None else given.unit_effect
+        return total if given.factors is None else total + given.factors @ given.loadings.mT
+
+    def residual(self, y: Any, given: Inputs, lag: Any) -> Any:
+        """``e``, with any integrated effects still in it. ``lag`` is the operator's, numeric or symbolic."""
+        mu, lagged_mu = self.means(y, given)
+        u = _less(y - mu, self.effects(given))
+        if not is_zero(lagged_mu):
+            u = u - lag(given.w, lagged_mu)
+        if not is_zero(given.rho):
+            u = u - given.rho * lag(given.w, u if self.error else y if self.simultaneous else given.lagged_y)
+        return _less(u, self.shocks(given))
+
+    def draw_noise(self, given: Inputs, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """``e``."""
+        return given.sigma * (
+            rng.standard_normal(shape) if given.nu is None else rng.standard_t(given.nu, shape)
+        )
+
+    def generate(self, given: Inputs, noise: Array) -> Array:
+        """The y that these errors produce."""
+        lag, solve = self.operator.lag, self.operator.solve
+        mean = given.mu + given.absorbed + self.effects(given) + lag(given.w, given.lagged_mu)
+        noise = noise + self.shocks(given)
+        if not self.simultaneous:
+            y = mean + given.rho * lag(given.w, given.lagged_y) + noise
+        elif self.error:
+            y = mean + solve(given.rho, given.w, noise)
+        else:
+            y = solve(given.rho, given.w, mean + noise)
+        return self._add_dynamics(given, y) if self.dynamic else y
+
+    def _add_dynamics(self, given: Inputs, y: Array) -> Array:
+        """From the y that would be if each period began with ``y[t-1] = 0``."""
+        rho, phi, eta = self.feedback(given.rho, given.phi, given.eta)
+        solve = self.operator.solver(rho, given.w) if np.any(rho) else np.asarray
+        periods, previous = [], np.atleast_2d(given.initial_y)
+        for t in range(y.shape[-2]):
+            previous = y[..., [t], :] + solve(phi * previous + eta * self.operator.lag(given.w, previous))
+            periods.append(previous)
+        return np.concatenate(periods, axis=-2)
+
+    def loading(self, ones: Any, inputs: Inputs, lag: Any) -> Any:
+        """How a time effect reaches each unit's innovation."""
+        return ones - inputs.rho * lag(inputs.w, ones) if self.error else ones
+
+
+def is_zero(value: Any) -> bool:
+    data = value.data if isinstance(value, Constant) else value
+    return isinstance(data, np.ndarray | float) and not np.any(data)
+
+
+def _less(value: Any, part: Any) -> Any:
+    return value if isinstance(part, float) else value - part
