@@ -12,6 +12,7 @@ from pymc_sw._typing import Array, Seed
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.custom_steps.target import Target
+from pymc_sw.distributions.form import Form
 from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.logdet.methods import TRUNCATED
 from pymc_sw.sampling.importance import LEAST_ESS, Proposal, Sample, fit_proposal, weigh
@@ -92,13 +93,25 @@ def read_known(model: Any, caller: str) -> Reading:
         raise ValueError(
             f"{caller} cannot sum over the discrete {listing(discrete)}. Build one model for each value."
         )
-    if reading.holds_time_effects:
+    if reading.form.options:
         raise ValueError(
-            f"{caller} cannot integrate time effects out when sigma changes over time. Give them a Normal "
-            "prior, or compare the models with az.loo."
+            f"{caller} cannot integrate over {_obstacle(reading.form)}. Compare such models with az.loo."
         )
     check_model(reading)
     return reading
+
+
+def _obstacle(form: Form) -> str:
+    """The first option that the integrand lacks, as a builder names it."""
+    causes = {
+        "dynamic=": form.dynamic,
+        "factors=": "factors" in form.options,
+        "errors='student'": "nu" in form.options,
+        "random_effects=": "random_effect" in form.options,
+        "time_groups=": form.groups,
+    }
+    named = (f"a model with {option}" for option, present in causes.items() if present)
+    return next(named, "fixed effects beside case_weights, or a sigma, that change over time")
 
 
 def estimate(

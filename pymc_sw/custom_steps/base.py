@@ -20,6 +20,7 @@ from pymc_sw.custom_steps.blocks import BLOCKS, Block
 from pymc_sw.custom_steps.ladder import Population
 from pymc_sw.custom_steps.naming import describe_w
 from pymc_sw.custom_steps.reading import Reading, read
+from pymc_sw.custom_steps.held import replica_at
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.custom_steps.target import Target
@@ -107,7 +108,7 @@ class SpatialStep(ChainStep):
         notice = threading.Timer(5, logging.getLogger("pymc").info, [_NOTICE])
         notice.start()
         try:
-            replica, rng = Replica(self.target, self.target.start), np.random.default_rng(0)
+            replica, rng = replica_at(self.target, self.target.start), np.random.default_rng(0)
             with suppress(ValueError), one_blas_thread():  # chains need not start at this point
                 for block in self.blocks:
                     block.compile(replica, rng)
@@ -151,7 +152,7 @@ class SpatialStep(ChainStep):
             block.tune = self.tune
         with deferred_interrupt(), one_blas_thread():
             stats = self._description | self.advance(population)
-        cold = Replica(self.target, population.points[0])
+        cold = replica_at(self.target, population.points[0])
         for block in self.blocks:
             if block.last:
                 block.update(cold, 1.0, self.rng)

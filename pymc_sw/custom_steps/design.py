@@ -9,6 +9,7 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Tensor
+from pymc_sw.custom_steps.centring import centred
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.kernels.likelihood import Regression, SlopePrior
@@ -18,7 +19,10 @@ _STEP = 2.0**60
 
 
 class SlopeDesign:
-    """``coefs`` is 1, and then the entries of ``slopes``. Whatever else is in the means is an offset."""
+    """``coefs`` is 1, and then the entries of ``slopes``. Whatever else is in the means is an offset.
+
+    In a dynamic model the regression has further columns, for phi and eta.
+    """
 
     def __init__(self, reading: Reading, slopes: Sequence[Tensor], start: Point) -> None:
         self.form, given = reading.form, reading.inputs
@@ -31,7 +35,8 @@ class SlopeDesign:
         zeros = {value: pt.zeros(self.shapes[value.name], value.dtype) for value in slopes}
         means = graph_replace([given.mu, given.lagged_mu], zeros, strict=False) if zeros else None
         offsets = means or [given.mu, given.lagged_mu]
-        self.regression = Part(reading, [reading.y, *offsets, given.lagged_y], self._regression)
+        earlier = self.form.previous(reading.y, given) if self.form.dynamic else given.lagged_y
+        self.regression = Part(reading, [reading.y, *offsets, earlier], self._regression)
         parameters = [
             reading.parameters(value) or [pt.constant(0.0), pt.constant(np.inf)] for value in slopes
         ]
@@ -49,9 +54,9 @@ class SlopeDesign:
         return found
 
     def _series(self, values: Array) -> Array:
-        """As (unit, time), with unit effects removed."""
+        """As (unit, time), with any integrated unit effects removed."""
         values = np.atleast_2d(np.broadcast_to(values, self._y_shape)).T.astype(np.float64, order="C")
-        return values - values.mean(1, keepdims=True) if self.form.unit_effects else values
+        return values - values.mean(1, keepdims=True) if self.form.unit_effects and self.form.integrates else values
 
     def _columns(self, means: Function, start: Point) -> tuple[Array, Array]:
         own, lag = np.zeros((2, self.size, self.n, self.periods))
@@ -62,26 +67,28 @@ class SlopeDesign:
             lag[c] = self._series((lagged_mu - lagged_mu_at_zero) / _STEP)
         return own, lag
 
-    def _regression(self, y: Array, mu: Array, lagged_mu: Array, lagged_y: Array) -> Regression:
+    def _regression(self, y: Array, mu: Array, lagged_mu: Array, earlier: Array) -> Regression:
         form, own, lag = self.form, self._own.copy(), self._lag.copy()
         own[0], lag[0] = self._series(y - mu), self._series(lagged_mu)
-        source, level = self._series(y if form.simultaneous else lagged_y), np.zeros(self.periods)
-        if form.time_effects:
-            # The effects absorb any shift of a period. This one leaves them nearly independent of rho and
-            # the slopes, which matters to a chain that holds them.
-            own += lag.mean(1, keepdims=True) - own.mean(1, keepdims=True)
-            level = level if form.error else source.mean(0)
+        earlier, zeros = self._series(earlier), np.zeros((self.n, self.periods))
+        if "phi" in form.options:
+            own, lag = np.vstack([own, [-earlier]]), np.vstack([lag, [zeros]])
+        if "eta" in form.options:
+            own, lag = np.vstack([own, [zeros]]), np.vstack([lag, [earlier]])
         free_periods = float(self.periods - form.unit_effects)
-        return Regression(
+        regression = Regression(
             own,
             lag,
             lagged=np.array(lag.any((1, 2))),
-            source=source,
-            level=level,
+            source=self._series(y) if form.simultaneous else earlier,
+            level=zeros,
+            shocks=zeros,
             error=form.error,
             power=free_periods * form.simultaneous,
-            time_effects=free_periods * form.time_effects,
+            time_effects=free_periods * (form.time_effects and form.integrates),
         )
+        # Integrated time effects absorb any shift of a period, and this one spares the digits of large levels.
+        return centred(regression, np.zeros(self.n, int), False).regression if regression.time_effects else regression
 
     def _slope_prior(self, *parameters: Array) -> SlopePrior:
         """From each variable's mean and its standard deviation, infinite if Flat, or its covariance."""

@@ -59,6 +59,15 @@ def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -
     return linear and all(has_fixed_design(inputs[i], value, values) for i in varying)
 
 
+def is_elementwise(graph: Tensor, value: Tensor) -> bool:
+    """Is the graph a function of the value entry by entry, and of scalars, but for leading axes of length 1?"""
+    if graph is value or not parents(graph, {value}):
+        return graph is value or set(graph.type.shape) <= {1}
+    op = graph.owner.op
+    keeps_entries = isinstance(op, Elemwise | TypeCastingOp) or getattr(op, "is_left_expand_dims", False)
+    return keeps_entries and all(is_elementwise(x, value) for x in graph.owner.inputs)
+
+
 class PowerLaw(NamedTuple):
     """A graph that is ``factor * exp(rate * value.ravel()[index])``, with a factor free of the value."""
 

@@ -12,6 +12,7 @@ from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.kernels import determinant
+from pymc_sw.kernels.filtered import SparseRows
 from pymc_sw.kernels.graph import Graph, LinkPrior, all_candidates, candidates_among, graph_lag, graph_of
 from pymc_sw.kernels.likelihood import Metric, Regression
 from pymc_sw.kernels.moments import Moments, combined_pencil, moments_of
@@ -27,7 +28,7 @@ class GivenW:
             reading.given.candidates,
             reading.form.divides_jacobian,
         )
-        self.operator = reading.given
+        self.operator, self.grouped_effects = reading.given, reading.form.grouped_effects
         self.state = Part(reading, [reading.inputs.w], lambda gamma: np.array(gamma, np.float64))
         self._moments: tuple[Regression, Metric, Moments] | None = None
         self._pencil: tuple[Moments, Array, Pencil] | None = None
@@ -36,9 +37,16 @@ class GivenW:
         return self.operator.lag(w, values.T).T
 
     def log_det(self, w: Array, rho: Any) -> Any:
-        """``log|A|``, less the eigenvalue that time effects remove."""
+        """``log|A|``, less the directions that time effects take."""
         value = self.candidates.log_det(rho, w)
+        if self.grouped_effects:
+            return value + self.grouped_effects.log_density(np.where(value > -np.inf, rho, 0.0), w)
         return value - np.log(np.maximum(1 - rho, 1e-300)) if self.divides_jacobian else value
+
+    def rows(self, w: Array, rho: float) -> SparseRows:
+        matrices = self.candidates.matrices
+        matrix = matrices[0] if len(matrices) == 1 else self.candidates.matrix(w)
+        return SparseRows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), rho * matrix.data)
 
     def moments(self, regression: Regression, metric: Metric) -> Moments:
         """A pass over the data, which is repeated only if they have changed."""
@@ -72,6 +80,11 @@ class EstimatedW:
 
     def _prior(self, log_odds: Array) -> LinkPrior:
         return self.rules.prior(log_odds, self.candidates)
+
+    @staticmethod
+    def rows(w: Graph, rho: float) -> SparseRows:
+        entries = np.repeat(rho * w.shares[w.counts], w.counts)
+        return SparseRows(np.append(0, w.counts.cumsum()), w.candidates[w.linked > 0], entries)
 
     lag = staticmethod(graph_lag)
     log_det = staticmethod(determinant.log_det)

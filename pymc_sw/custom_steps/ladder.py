@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.blocks import Block
+from pymc_sw.custom_steps.held import replica_at
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 
@@ -46,7 +47,7 @@ class Population:
         self, target: Target, blocks: Sequence[Block], sweeps: int, rng: np.random.Generator
     ) -> tuple[Replica, dict[str, Any]]:
         """Returns the cold replica, and the sums of its blocks' statistics and of the round trips."""
-        replicas, ladder = [Replica(target, point) for point in self.points], self.ladder.tolist()
+        replicas, ladder = [replica_at(target, point) for point in self.points], self.ladder.tolist()
         totals: dict[str, Any] = Counter()
         for _ in range(sweeps):
             for rung in schedule(len(ladder)):

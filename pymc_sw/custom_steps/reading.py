@@ -134,17 +134,22 @@ class Reading:
     def logp(self, factors: list[Tensor]) -> Tensor:
         """``model.logp(factors)``, which would spend most of its time on variables that they do not need."""
         if (key := tuple(factors)) not in self._logps:
-            model, found = self.model, set(ancestors(factors))
-            needed = [rv for rv in model.basic_RVs if rv in found]
-            terms = model.replace_rvs_by_values([factor for factor in factors if factor not in needed])
-            if rvs := [factor for factor in factors if factor in needed]:
-                terms += transformed_conditional_logp(
-                    rvs,
-                    rvs_to_values={rv: model.rvs_to_values[rv] for rv in needed},
-                    rvs_to_transforms={rv: model.rvs_to_transforms[rv] for rv in needed},
-                )
-            self._logps[key] = sum((term.sum() for term in terms), pt.constant(0.0, dtype="float64"))
+            sums = (term.sum() for term in self.logp_terms(factors))
+            self._logps[key] = sum(sums, pt.constant(0.0, dtype="float64"))
         return self._logps[key]
+
+    def logp_terms(self, factors: list[Tensor]) -> list[Tensor]:
+        """Before they are summed."""
+        model, found = self.model, set(ancestors(factors))
+        needed = [rv for rv in model.basic_RVs if rv in found]
+        terms = model.replace_rvs_by_values([factor for factor in factors if factor not in needed])
+        if rvs := [factor for factor in factors if factor in needed]:
+            terms += transformed_conditional_logp(
+                rvs,
+                rvs_to_values={rv: model.rvs_to_values[rv] for rv in needed},
+                rvs_to_transforms={rv: model.rvs_to_transforms[rv] for rv in needed},
+            )
+        return terms
 
     def log_prior(self, *values: Tensor) -> Tensor:
         return self.logp(self.prior_terms(*values))
@@ -184,7 +189,17 @@ class Reading:
 
     @cached_property
     def rho(self) -> Tensor | None:
-        return next(iter(self.driver(self.inputs.rho, "rho")), None) if self.supported else None
+        return next(iter(self.drivers("rho")), None)
+
+    def drivers(self, *names: str) -> list[Tensor]:
+        """The scalars behind those of the named inputs that the likelihood has."""
+        inputs = self.inputs.present() if self.supported else {}
+        return [value for name in names if name in inputs for value in self.driver(inputs[name], name)]
+
+    @property
+    def holds_effects(self) -> bool:
+        """Has the likelihood Student errors, or effects that are variables?"""
+        return self.supported and not self.form.integrates
 
     @cached_property
     def gamma(self) -> Tensor | None:
@@ -199,7 +214,7 @@ class Reading:
     @cached_property
     def slopes(self) -> tuple[Tensor, ...]:
         """The variables with a Gaussian full conditional, which blocks may also integrate out."""
-        sizes = {value: self._size(value) for value in self.reals if self._is_slope(value)}
+        sizes = {value: self.size(value) for value in self.reals if self._is_slope(value)}
         cells = math.prod(length or 1 for length in self.y.type.shape) if sizes else 1
         chosen, room = [], min(_MOST_SLOPES, _MOST_DESIGN_ENTRIES // cells)
         for value in sorted(sizes, key=sizes.__getitem__):
@@ -213,12 +228,16 @@ class Reading:
             (isinstance(op, NormalRV | FlatRV) or (isinstance(op, MvNormalRV) and value.ndim == 1))
             and self.transform(value) is None
             and set() < self.feeds(value) <= {"mu", "lagged_mu"}
-            and self.is_private(value)
-            and self.depends[self.rv(value)].isdisjoint(self._feeds["rho"] | self._feeds["w"])
+            and self.can_be_integrated(value)
             and all(has_fixed_design(mean, value, set(self.values)) for mean in means)
         )
 
-    def _size(self, value: Tensor) -> int:
+    def can_be_integrated(self, value: Tensor) -> bool:
+        """Is the variable private, with a prior that stays as it is while the spatial parameters move?"""
+        moving = (self._feeds.get(name, ()) for name in ("rho", "w", "phi", "eta"))
+        return self.is_private(value) and all(map(self.depends[self.rv(value)].isdisjoint, moving))
+
+    def size(self, value: Tensor) -> int:
         shape = value.type.shape
         return self.initial_values([value])[value.name].size if None in shape else math.prod(shape)
 
@@ -233,11 +252,6 @@ class Reading:
                 unscaled = graph_replace(sigma, {value: pt.constant(0.0, dtype="float64")})
                 return pt.exp(-2 * law.rate * value), unscaled**-2.0
         return pt.constant(1.0), sigma**-2.0
-
-    @property
-    def holds_time_effects(self) -> bool:
-        """Must a chain hold the time effects, because the weights change over time?"""
-        return self.supported and self.form.time_effects and self.inputs.sigma.ndim > 1
 
     def scales_errors(self, value: Tensor, prior: type, rate: float) -> bool:
         """Has the variable this prior, and is sigma proportional to it to the power ``rate``?"""

@@ -1,5 +1,6 @@
 """NUTS on every rung, for the variables that no block takes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pymc.model.core import ValueGradFunction
 from pymc_sw._typing import Point, Tensor
 from pymc_sw.custom_steps.ladder import Population
 from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.custom_steps.terms import anchor_precision, gaussian_effects
 from pymc_sw.distributions.flat_effects import FlatEffects
 
 
@@ -20,8 +22,8 @@ class Remainder:
         self.reading, self.values, self.options = reading, values, options
         start, untempered, fit = reading.start, reading.log_prior(*values), pt.constant(0.0)
         if any(reading.feeds(value) for value in values):
-            volume = _volume_ratio(reading)
-            untempered, fit = untempered + volume, reading.logp([reading.likelihood]) - volume
+            kept = _anchor(reading) if reading.holds_effects else _volume_ratio(reading)
+            untempered, fit = untempered + kept, reading.logp([reading.likelihood]) - kept
         self.logp = ValueGradFunction(
             [untempered, fit],
             values,
@@ -53,6 +55,17 @@ class Remainder:
         return diverged[0]
 
 
+def _anchor(reading: Reading) -> Tensor:
+    """The log density that takes the likelihood's place as a rung gets hotter: see ``anchor_precision``."""
+    form, given = reading.form, reading.inputs
+    if not (form.error and "time_effect" in gaussian_effects(reading)):
+        return pt.constant(0.0)
+    u = reading.y - sum(form.means(reading.y, given))
+    members = np.eye(1 + max(form.groups))[list(form.groups)] if form.groups else pt.ones((u.shape[1], 1))
+    deviations = given.time_effect - u @ (members / members.sum(0))
+    return -(anchor_precision(reading) * (deviations - deviations.mean(0)) ** 2).sum() / 2
+
+
 def _volume_ratio(reading: Reading) -> Tensor:
     """The part of the log likelihood that is not tempered: ``log(volume / |P|) / 2``.
 
@@ -62,7 +75,7 @@ def _volume_ratio(reading: Reading) -> Tensor:
     if not form.fixed_effects or given.sigma.type.shape == (1,):
         return pt.constant(0.0)
     # At residuals of zero, the integral over the effects is (sum(log h) - log|P|) / 2.
-    effects = FlatEffects(form, given._replace(mu=zeros, lagged_mu=zeros, lagged_y=zeros), zeros)
+    effects = FlatEffects(replace(form, options=()), given._replace(mu=zeros, lagged_mu=zeros, lagged_y=zeros), zeros)
     free_periods, n = zeros.shape[0] - int(form.unit_effects), zeros.shape[1]
     free_cells = free_periods * (n - int(form.time_effects))
     log_load = free_periods * int(form.time_effects) * pt.log((effects.loading**2).sum())

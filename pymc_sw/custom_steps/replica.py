@@ -2,56 +2,62 @@
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.distributions.form import Inputs
-from pymc_sw.kernels.effects import draw_time_effects, draw_unit_effects
 from pymc_sw.kernels.graph import LinkPrior
 from pymc_sw.kernels.likelihood import Likelihood, Metric, Parameters, Regression, SlopePrior, likelihood_of
-from pymc_sw.kernels.pencil import Pencil, at, marginals, squared_error
-
-#: What each derived part is computed from. The others come from the point, through the model's graphs.
-_SOURCES = {
-    "coefs": (),
-    "regression": ("declared", "time_effects"),
-    "pencil": ("w", "regression", "metric"),
-    "log_det": ("w", "rho"),
-    "squared_error": ("pencil", "rho", "coefs"),
-    "log_weights": ("metric",),
-}
-
-
-@cache
-def _outdated_by(*parts: str) -> tuple[str, ...]:
-    following = [part for part, sources in _SOURCES.items() if set(sources) & set(parts)]
-    return (*parts, *_outdated_by(*following)) if following else parts
+from pymc_sw.kernels.pencil import Pencil, at, folded_marginals, folded_pencil, marginals, squared_error
 
 
 class Replica:
     """A part is computed when first read, and kept until something that it depends on is ``set`` or ``put``.
 
-    A replica lives for one draw. ``kernels/likelihood.py`` defines the parts, and the tempered target.
+    A replica lives for one draw. ``kernels/likelihood.py`` defines the parts, and the tempered target. This
+    class serves Gaussian errors with integrated fixed effects, and ``HeldReplica`` the others.
     """
 
-    #: The working response and the design as the model declares them, and then net of ``time_effects``.
+    #: What each derived part is computed from. The others come from the point, through the model's graphs.
+    sources: ClassVar[dict[str, tuple[str, ...]]] = {
+        "coefs": (),
+        "full": ("declared",),
+        "metric": ("declared_metric",),
+        "slope_prior": ("declared_prior",),
+        "regression": ("full", "dynamics"),
+        "full_pencil": ("w", "full", "metric"),
+        "pencil": ("full_pencil", "dynamics"),
+        "log_det": ("w", "rho"),
+        "squared_error": ("pencil", "rho", "coefs"),
+        "weights": ("declared_metric",),
+        "log_weights": ("declared_metric",),
+    }
+
+    #: The response, the design, the cells' weights and the slopes' prior as the model declares them.
     declared: Regression
-    regression: Regression
-    #: Only where they cannot be integrated out. A block draws them before anything reads them.
-    time_effects: Array | None = None
+    declared_metric: Metric
+    declared_prior: SlopePrior
+    #: The same as the blocks that collapse see them.
+    full: Regression
     metric: Metric
+    slope_prior: SlopePrior
+    #: Those of phi and eta that exist. Their columns are the last of ``full``, and part of this one's first.
+    dynamics: Array
+    regression: Regression
+    #: The cells' precisions, over ``precision``, and the sum of the logs of the declared ones.
+    weights: Array
     log_weights: float
     precision: float
     coefs: Array
-    slope_prior: SlopePrior
     #: The shares of the given matrices, or the ``Graph``.
     w: Any
     link_prior: LinkPrior
     rho: float
     log_det: float
+    full_pencil: Pencil
     pencil: Pencil
     squared_error: float
 
@@ -62,9 +68,8 @@ class Replica:
         self.notes: dict[Any, Any] = {}
 
     def __getattr__(self, part: str) -> Any:
-        value = (
-            getattr(Replica, f"_{part}")(self) if part in _SOURCES else self.target.parts[part](self.point)
-        )
+        derived = part in self.sources
+        value = getattr(type(self), f"_{part}")(self) if derived else self.target.parts[part](self.point)
         setattr(self, part, value)
         return value
 
@@ -78,22 +83,42 @@ class Replica:
 
     def _replace(self, changed: tuple[str, ...], known: dict[str, Any]) -> None:
         held = vars(self)
-        for part in _outdated_by(*changed):
+        for part in _outdated_by(type(self), changed):
             held.pop(part, None)
         held.update(known)
 
     def _coefs(self) -> Array:
         return self.target.design.coefs(self.point)
 
+    def _full(self) -> Regression:
+        return self.declared
+
+    def _metric(self) -> Metric:
+        return self.declared_metric
+
+    def _slope_prior(self) -> SlopePrior:
+        return self.declared_prior
+
     def _regression(self) -> Regression:
-        if self.time_effects is None:
-            return self.declared
-        own = self.declared.own.copy()
-        own[0] -= self.time_effects
-        return self.declared._replace(own=own)
+        full, size = self.full, self.target.design.size
+        if not self.dynamics.size:
+            return full
+        own, lag, lagged = full.own[:size].copy(), full.lag[:size].copy(), full.lagged[:size].copy()
+        own[0] += _combined(self.dynamics, full.own[size:])
+        if full.lagged[-1]:
+            lag[0] += self.dynamics[-1] * full.lag[-1]
+            lagged[0] = True
+        return full._replace(own=own, lag=lag, lagged=lagged)
+
+    def _full_pencil(self) -> Pencil:
+        return self.target.kind.pencil(self.w, self.full, self.metric)
 
     def _pencil(self) -> Pencil:
-        return self.target.kind.pencil(self.w, self.regression, self.metric)
+        return self.folded(self.full_pencil)
+
+    def folded(self, pencil: Pencil) -> Pencil:
+        """From a pencil of ``full`` to that of ``regression``."""
+        return folded_pencil(pencil, self.dynamics) if self.dynamics.size else pencil
 
     def _log_det(self) -> float:
         return self.target.kind.log_det(self.w, self.rho) if self.declared.power else 0.0
@@ -102,7 +127,16 @@ class Replica:
         return squared_error(self.pencil, self.rho, self.coefs)
 
     def _log_weights(self) -> float:
-        return np.log(self.metric.weights).sum()
+        weights, steady = self.declared_metric.weights, self.declared_metric.steady
+        return weights.shape[1] * np.log(weights[:, 0]).sum() if steady else np.log(weights).sum()
+
+    @property
+    def all_coefs(self) -> Array:
+        """Of the columns of ``declared`` and ``full``."""
+        return np.concatenate([self.coefs, self.dynamics])
+
+    def _weights(self) -> Array:
+        return self.declared_metric.weights
 
     def likelihood(self, inverse_temperature: float) -> Likelihood:
         given = Parameters(self.coefs, self.rho, self.precision, inverse_temperature)
@@ -110,21 +144,38 @@ class Replica:
 
     def marginals(self, rhos: Array, inverse_temperature: float) -> Array:
         """The log target at each rho, with the slopes integrated out and the Jacobian left out."""
-        return marginals(self.pencil, rhos, self.precision, inverse_temperature, self.slope_prior)
+        values = marginals(self.pencil, rhos, self.precision, inverse_temperature, self.slope_prior)
+        if self.dynamics.size:
+            values += inverse_temperature * self.target.feedback_term(rhos, self.dynamics, self.w)
+        return values
+
+    def dynamic_marginals(self, rhos: Array, dynamics: Array, inverse_temperature: float) -> Array:
+        """The same, where each rho has its own row of ``dynamics``."""
+        pencil = self._with_effects_prior(self.full_pencil, inverse_temperature)
+        values = folded_marginals(
+            pencil, rhos, dynamics, self.precision, inverse_temperature, self.declared_prior
+        )
+        return values + inverse_temperature * self.target.feedback_term(rhos, dynamics, self.w)
+
+    def _with_effects_prior(self, pencil: Pencil, inverse_temperature: float) -> Pencil:
+        return pencil
 
     def fit(self) -> float:
         """What the inverse temperature multiplies: the log likelihood, up to a constant."""
-        target, regression = self.target, self.regression
+        feedback = float(self.target.feedback_term(self.rho, self.dynamics, self.w))
+        return self.declared.power * self.log_det + feedback + self._error_fit()
+
+    def _error_fit(self) -> float:
+        target, time_effects = self.target, self.declared.time_effects
         log_precisions = math.log(self.precision) + self.log_weights / target.cells
         value = target.free_cells * log_precisions - self.precision * self.squared_error
-        if regression.time_effects:
-            value -= regression.time_effects * math.log(at(self.pencil.load, self.rho))
-        return regression.power * self.log_det + value / 2
+        if time_effects:
+            value -= time_effects * math.log(at(self.pencil.load, self.rho))
+        return value / 2
 
     def precision_power(self, inverse_temperature: float) -> float:
         """The power of ``precision`` in the target."""
-        held = 0 if self.time_effects is None else len(self.time_effects) - self.target.form.unit_effects
-        return (inverse_temperature * self.target.free_cells + held) / 2
+        return inverse_temperature * self.target.free_cells / 2
 
     def weight_power(self, inverse_temperature: float) -> float:
         """The power of one cell's weight in the target, given the fixed effects."""
@@ -132,28 +183,36 @@ class Replica:
         return (inverse_temperature * free + 1 - free) / 2
 
     def residuals(self, regression: Regression) -> Array:
-        """The likelihood's own residual, as (unit, time). Fixed effects that are not held are still in it."""
-        own, lag = (np.tensordot(self.coefs, columns, 1) for columns in (regression.own, regression.lag))
-        y, lag_by = regression.source, self.target.kind.lag
-        given = Inputs(self.w, self.rho, y - own, lag, sigma=None, lagged_y=y, absorbed=None)
-        return self.target.form.residual(y, given, lag_by) + self.rho * regression.level
+        """The likelihood's own residual, as (unit, time), for the columns of ``declared`` or ``full``."""
+        coefs, y = self.all_coefs, regression.source
+        lag = _combined(coefs, regression.lag) if regression.lagged.any() else 0.0
+        given = Inputs(self.w, self.rho, y - _combined(coefs, regression.own), lag, None, y, None)
+        e = self.target.static_form.residual(y, given, self.target.kind.lag)
+        return e + self.rho * regression.level - regression.shocks
 
-    def loading(self) -> Array:
-        """How much of a time effect reaches each unit's residual."""
+    def reach(self, columns: Array) -> Array:
+        """What (unit, column) parts of the mean take from the residual."""
         given = Inputs(self.w, self.rho, *[None] * 5)
-        return self.target.form.loading(np.ones((self.target.design.n, 1)), given, self.target.kind.lag)[:, 0]
-
-    def draw_time_effects(self, e: Array, inverse_temperature: float, rng: np.random.Generator) -> Array:
-        precision = inverse_temperature * self.precision
-        return draw_time_effects(
-            e, self.loading(), self.metric, precision, self.target.form.unit_effects, rng
-        )
+        return self.target.form.loading(columns, given, self.target.kind.lag)
 
     def draw_errors(self, inverse_temperature: float, rng: np.random.Generator) -> Array:
         """The (unit, time) residuals, net of a draw of the fixed effects that are integrated out."""
-        e, form = self.residuals(self.regression), self.target.form
-        if form.time_effects and self.time_effects is None:
-            e = e - np.outer(self.loading(), self.draw_time_effects(e, inverse_temperature, rng))
-        if form.unit_effects:
-            e = e - draw_unit_effects(e, self.metric, inverse_temperature * self.precision, rng)[:, None]
+        e, form = self.residuals(self.full), self.target.form
+        (n, periods), h = e.shape, inverse_temperature * self.precision * self.weights[:, 0]
+        if form.time_effects:
+            a = self.reach(np.ones((n, 1)))[:, 0]
+            effects = ((h * a) @ e + math.sqrt(h @ a**2) * rng.standard_normal(periods)) / (h @ a**2)
+            e -= np.outer(a, effects - effects.mean() if form.unit_effects else effects)
+        if form.unit_effects:  # every series has a mean of 0
+            e -= (rng.standard_normal(n) / np.sqrt(periods * h))[:, None]
         return e
+
+
+@cache
+def _outdated_by(kind: type[Replica], parts: tuple[str, ...]) -> frozenset[str]:
+    following = tuple(part for part, sources in kind.sources.items() if set(sources) & set(parts))
+    return frozenset(parts) | (_outdated_by(kind, following) if following else frozenset())
+
+
+def _combined(coefs: Array, columns: Array) -> Array:
+    return (coefs @ columns.reshape(len(columns), -1)).reshape(columns.shape[1:])

@@ -1,14 +1,17 @@
 """A model's likelihood as numbers."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.design import SlopeDesign
 from pymc_sw.custom_steps.kinds import EstimatedW, GivenW
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
-from pymc_sw.kernels.effects import metric_of
+from pymc_sw.custom_steps.terms import EffectTerms
 from pymc_sw.kernels.likelihood import Metric
 
 
@@ -20,27 +23,53 @@ class Target:
         self.parts: dict[str, Part[Any]] = {}
         if not reading.supported:
             return
+        #: The form that is left once dynamics and effects have gone into a ``Regression``.
+        self.static_form = replace(reading.form, options=())
         self.form, (precision, weights) = reading.form, reading.precision_and_weights
         self.design = SlopeDesign(reading, reading.slopes if collapse else (), self.start)
         self.kind: Any = (GivenW if reading.graph is None else EstimatedW)(reading, self.start)
         self.parts = {
             "declared": self.design.regression,
-            "slope_prior": self.design.slope_prior,
+            "declared_prior": self.design.slope_prior,
             "w": self.kind.state,
             "rho": Part(reading, [reading.inputs.rho], float),
             "precision": Part(reading, [precision], float),
-            "metric": Part(reading, [weights], self._metric),
+            "declared_metric": Part(reading, [weights], self._metric),
         }
+        inputs = reading.inputs.present()
+        dynamics = [inputs[name] for name in ("phi", "eta") if name in inputs]
+        self.parts["dynamics"] = Part(reading, dynamics, lambda *values: np.array(values, np.float64))
+        if "nu" in inputs:
+            self.parts["nu"] = Part(reading, [inputs["nu"]], float)
+        if reading.holds_effects:
+            self.effects = EffectTerms(reading, self.design.n, collapse)
+            self.parts |= self.effects.parts
         if isinstance(self.kind, EstimatedW):
             self.parts["link_prior"] = self.kind.prior
 
         n, periods = self.design.n, self.design.periods
-        self.cells, self.free_periods = n * periods, periods - self.form.unit_effects
-        #: The cells, less the fixed effects.
-        self.free_cells = self.free_periods * (n - self.form.time_effects)
+        self.cells, within = n * periods, (periods - self.form.unit_effects) * (n - self.form.time_effects)
+        #: The cells, less the fixed effects that are integrated out.
+        self.free_cells = within if self.form.integrates else self.cells
 
     def _metric(self, weights: Array) -> Metric:
-        return metric_of(weights, (self.design.n, self.design.periods), self.form.unit_effects)
+        """For weights that are one number, one for each unit, or (time, unit)."""
+        n, periods = self.design.n, self.design.periods
+        cells = np.empty((n, periods))
+        cells.T[:] = weights
+        return Metric(cells, np.empty((n, 0, periods)), steady=weights.ndim < 2)
+
+    def feedback_term(self, rho: Any, dynamics: Array, w: Any) -> Any:
+        """The short-panel term, and minus infinity outside the stable region. phi and eta are on a last axis."""
+        form = self.form
+        if not form.dynamic:
+            return 0.0
+        phi = dynamics[..., 0] if form.dynamic != "neighbors" else None
+        eta = dynamics[..., -1] if form.dynamic != "own" else None
+        stable, value = form.is_stable(rho, phi, eta), 0.0
+        if form.short_panel:
+            value = form.short_panel.log_density(*(c * stable for c in form.feedback(rho, phi, eta)), w)
+        return np.where(stable, value, -np.inf)
 
     @cached_property
     def constants(self) -> dict[str, Any]:

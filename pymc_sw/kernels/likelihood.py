@@ -8,7 +8,8 @@ the fixed effects, a chain at the inverse temperature ``b`` targets ``prior * ex
 
 At ``b = 1`` the volume cancels. If all precisions are equal it is the determinant of the effects' precision,
 and the target is ``prior * likelihood ** b`` with the effects integrated out. Unlike that determinant it is a
-product over cells, so that Gamma priors on precisions stay conjugate at every temperature.
+product over cells, so that Gamma priors on precisions stay conjugate at every temperature. Where the fixed
+effects are variables of the model, the volume is 1.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,8 @@ class Regression(NamedTuple):
     """The residual as a linear function of ``coefs = (1, slopes)``.
 
     With ``u = sum_c coefs[c] * (own[c] - W @ lag[c])``, it is ``u - rho * W @ u`` in the error families and
-    ``u - rho * (W @ source - level)`` in the others. Under unit effects every series has a mean of 0.
+    ``u - rho * (W @ source - level)`` in the others, less ``shocks``. Where unit effects are integrated out of
+    the model, every series has a mean of 0.
     """
 
     own: Array  # (column, unit, time)
@@ -33,12 +35,13 @@ class Regression(NamedTuple):
     #: (column,): is ``lag[c]`` anything but zero?
     lagged: Array
     source: Array
-    #: (time,): a part of ``W @ source`` that the time effects absorb.
+    #: A part of ``W @ source`` that the time effects absorb.
     level: Array
+    shocks: Array
     error: bool
     #: Of ``|A|``.
     power: float
-    #: How many are free.
+    #: How many free ones are integrated out.
     time_effects: float
 
 
@@ -48,7 +51,7 @@ class Metric(NamedTuple):
     weights: Array
     #: (unit, effect, time): what integrating out a unit's own effects takes away.
     absorbed: Array
-    #: Is each ``M`` a multiple of I? Only then are time effects integrated out; otherwise a chain holds them.
+    #: Has each unit the same weight in all periods? Only then can time effects be integrated out.
     steady: bool
 
 
@@ -141,7 +144,7 @@ def add_spatial_term(
             add_row_lag(target[c, i], factor, graph, i, u[c])
     else:
         add_row_lag(target[0, i], factor, graph, i, regression.source)
-        add(target[0, i], -factor, regression.level)
+        add(target[0, i], -factor, regression.level[i])
 
 
 @leaf

@@ -54,6 +54,7 @@ def moments_of(regression: Regression, metric: Metric, matrices: Sequence[Any]) 
     else:  # the shares sum to 1, so each lag can carry the whole level
         basis += [_Vector(w @ regression.source - regression.level, size, term) for term, w in terms]
     vectors = np.stack([vector.values for vector in basis])
+    vectors[0] -= regression.shocks
 
     # The loading is parts[0] + rho * gamma @ parts[1:].
     parts = np.stack([np.ones(n), *(-w.sum(axis=1) * regression.error for w in matrices)])
@@ -62,7 +63,7 @@ def moments_of(regression: Regression, metric: Metric, matrices: Sequence[Any]) 
         totals, weighted_load = np.ascontiguousarray((weighted @ vectors).swapaxes(0, 1)), weighted @ parts.T
     else:
         totals, weighted_load = np.zeros((len(parts), len(basis), 0)), np.diag(np.eye(len(parts))[0])
-    absorbed = np.einsum("vit,ikt->vik", vectors, metric.absorbed).reshape(len(basis), -1)
+    absorbed = (metric.absorbed @ vectors.transpose(1, 2, 0)).reshape(-1, len(basis)).T
     vectors *= np.sqrt(metric.weights)
     flat = vectors.reshape(len(basis), n * periods)
     return Moments(

@@ -17,7 +17,7 @@ from pymc_sw.kernels.likelihood import (
 )
 from pymc_sw.kernels.slopes import draw_from_factor, integrate_slopes
 from pymc_sw.kernels.stream import Stream
-from pymc_sw.kernels.vectors import add, dot
+from pymc_sw.kernels.vectors import add, assign, dot
 
 
 class Pencil(NamedTuple):
@@ -80,9 +80,11 @@ def _fill_columns(
     size, n, _ = regression.own.shape
     for i in range(n):
         fill_unfiltered(columns[:size], graph, regression, i)
-    pencil.weighted_load[0] = not totals.size
     for i in range(n):
         add_spatial_term(columns[size:], 1.0, columns[:size], graph, regression, i)
+    pencil.weighted_load[0] = not totals.size
+    for i in range(n):
+        add(columns[0, i], -1.0, regression.shocks[i])
         weight = metric.weights[i, 0] if totals.size else 0.0
         row_sum = graph.counts[i] * share(graph, i) if regression.error else 0.0
         for degree, coefficient in enumerate((1.0, -2 * row_sum, row_sum**2)):  # of a^2 = (1 - rho row_sum)^2
@@ -140,6 +142,44 @@ def marginals(
     values, work = np.empty(rhos.size), np.empty((2, size, size))
     for g in range(rhos.size):
         values[g] = marginal_at(pencil, rhos[g], precision, inverse_temperature, prior, work)
+    return values
+
+
+@inplace
+def fold(target: Array, source: Array, held: Array) -> None:
+    """Lower triangles of cross-products, with the last columns, times ``held``, added to the first."""
+    size = target.shape[1]
+    for p in range(len(target)):
+        for c in range(size):
+            assign(target[p, c, : c + 1], 1.0, source[p, c])
+        for h in range(held.size):
+            row = source[p, size + h]
+            for c in range(1, size):
+                target[p, c, 0] += held[h] * row[c]
+            target[p, 0, 0] += held[h] * (2 * (row[0] + dot(held[:h], row[size:])) + held[h] * row[size + h])
+
+
+def folded_pencil(pencil: Pencil, held: Array) -> Pencil:
+    size = pencil.square.shape[1] - len(held)
+    folded = pencil._replace(square=np.zeros((3, size, size)), shared=np.zeros((5, size, size)))
+    fold(folded.square, pencil.square, held)
+    fold(folded.shared, pencil.shared, held)
+    return folded
+
+
+@kernel
+def folded_marginals(
+    pencil: Pencil, rhos: Array, held: Array, precision: float, inverse_temperature: float, prior: SlopePrior
+) -> Array:
+    """``marginals``, where each rho comes with its own row of coefficients for the last columns."""
+    size = pencil.square.shape[1] - held.shape[1]
+    square, shared = np.zeros((3, size, size)), np.zeros((5, size, size))
+    folded = Pencil(square, shared, pencil.weighted_load, pencil.load, pencil.time_effects)
+    values, work = np.empty(rhos.size), np.empty((2, size, size))
+    for g in range(rhos.size):
+        fold(square, pencil.square, held[g])
+        fold(shared, pencil.shared, held[g])
+        values[g] = marginal_at(folded, rhos[g], precision, inverse_temperature, prior, work)
     return values
 
 

@@ -168,7 +168,7 @@ def commit_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: int,
         return
     lag, (n, width) = residuals.series[1], graph.linked.shape
     for t in range(change.size):
-        change[t] = lag[i, t] + rho * alone[i, t] - passed[i, t]
+        change[t] = lag[i, t] + rho * (alone[i, t] + residuals.shocks[i, t]) - passed[i, t]
     add_row_lag(change, -rho, graph, i, lag)
     add(passed[i], 1.0, change)
     for t in range(change.size if width == n else 0):

@@ -29,8 +29,9 @@ class Residuals(NamedTuple):
     #: What each unit's residual would be if it had no neighbours.
     alone: Array
     #: First ``passed``, which a unit passes to the rows that link to it. An SDEM also has ``lag``, and there
-    #: ``passed = lag + rho * (alone - W @ lag)`` itself depends on W.
+    #: ``passed = lag + rho * (alone + shocks - W @ lag)`` itself depends on W.
     series: Array
+    shocks: Array
     metric: Metric
     precision: float
     totals: Array
@@ -55,6 +56,7 @@ def residuals_at(graph: Graph, likelihood: Likelihood, stream: Stream) -> Residu
         e=np.empty((n, periods)),
         alone=np.zeros((n, periods)),
         series=np.zeros((1 + likelihood.spreads, n, periods)),
+        shocks=regression.shocks,
         metric=metric,
         precision=likelihood.precision,
         totals=np.zeros(periods),
@@ -80,7 +82,8 @@ def _fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, 
                 add(lag[i], coefs[c], regression.lag[c, i])  # straight into ``passed``, but in an SDEM
     for i in range(len(e)):
         add(passed[i], rho, alone[i] if regression.error else regression.source[i])
-        add(alone[i], rho, regression.level)
+        add(alone[i], rho, regression.level[i])
+        add(alone[i], -1.0, regression.shocks[i])
         if likelihood.spreads:
             add(passed[i], 1.0, lag[i])
             add_row_lag(passed[i], -rho, graph, i, lag)

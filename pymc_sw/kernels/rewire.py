@@ -155,6 +155,7 @@ def _recompute(columns: Columns, graph: Graph, likelihood: Likelihood, units: Ar
         add_spatial_term(
             columns.residual, -likelihood.rho, columns.unfiltered, graph, likelihood.regression, i
         )
+        add(columns.residual[0, i], -1.0, likelihood.regression.shocks[i])
 
 
 @leaf

@@ -1,5 +1,7 @@
 """Operations on short vectors. As plain loops they need no temporary array and no call to BLAS."""
 
+import numpy as np
+
 from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
 
@@ -9,6 +11,22 @@ def dot(a: Array, b: Array) -> float:
     total = 0.0
     for t in range(a.size):
         total += a[t] * b[t]
+    return total
+
+
+@leaf
+def sum_log1p(values: Array, factor: float) -> float:
+    """``sum(log(1 + factor * values))`` for values that are not negative, with one log for many of them."""
+    total = 0.0
+    for first in range(0, values.size, 128):
+        run, product = values[first : first + 128], 1.0
+        for t in range(run.size):
+            product *= 1 + factor * run[t]
+        if product < np.inf:
+            total += np.log(product)
+        else:
+            for t in range(run.size):
+                total += np.log1p(factor * run[t])
     return total
 
 

@@ -95,7 +95,7 @@ def _suitable_target(reading: Reading) -> Target | None:
         return None
     if (
         not reading.values
-        or reading.holds_time_effects
+        or reading.form.options
         or needs_pytensor(reading.model.unobserved_value_vars)
     ):
         return None

@@ -174,7 +174,7 @@ def outer_values(reading: Reading) -> list[Tensor]:
 
 def is_fixed(target: Target) -> bool:
     """Does one pass over the data serve every point?"""
-    return not any(target.parts[part].parents for part in ("declared", "metric", "slope_prior"))
+    return not any(target.parts[part].parents for part in ("declared", "declared_metric", "declared_prior"))
 
 
 def read_integrand(target: Target, concentration: Array | None = None) -> Integrand:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import ZeroSumTransform
 from pymc.initial_point import make_initial_point_fn
 
 from pymc_sw._evaluation import Function
@@ -56,8 +58,12 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
         raise ValueError(f"initvals has {len(given)} entries, but there are {chains} chains.")
     graphs = [value for value in reading.values if isinstance(reading.op(value), AdjacencyRV)]
     log_odds = {value: Function(reading.parameters(value), reading.values) for value in graphs}
-    # Only a potential can forbid what the variables' own priors allow.
-    allowed = Function([reading.logp(model.potentials)], reading.values)
+    # Only a potential, or the stability of a dynamic model, can forbid what the variables' own priors allow.
+    limits = [reading.logp(model.potentials)]
+    if reading.supported and reading.form.dynamic:
+        inputs = reading.inputs
+        limits.append(pt.switch(reading.form.is_stable(inputs.rho, inputs.phi, inputs.eta), 0.0, -np.inf))
+    allowed = Function(limits, reading.values)
 
     def disperse(centre: Point, named: set[str], noisy: bool) -> Point:
         point = dict(centre)
@@ -69,7 +75,7 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
                 point[value.name] = noisy_start(reading, centre)[value.name]
             if value in log_odds and value.ndim == 2:
                 point[value.name] = random_graph(log_odds[value](point)[0], reading.op(value).rules, rng)
-            elif reading.transform(value) is not None and value.dtype.startswith("float"):
+            elif not isinstance(reading.transform(value), ZeroSumTransform | None) and value.dtype.startswith("float"):
                 jitter = rng.uniform(-_JITTER, _JITTER, point[value.name].shape)
                 point[value.name] = np.asarray(point[value.name] + jitter, value.dtype)
         return point

@@ -41,22 +41,7 @@ class Slopes(Block):
         if math.isnan(error):
             raise ValueError(IMPROPER_SLOPES)
         replica.point.update(replica.target.design.slopes(coefs))
-        replica.set(coefs=coefs, squared_error=error)
-
-
-class TimeEffects(Block):
-    """Where weights change over time, the other blocks hold these effects instead of integrating them out.
-
-    They are no variable of the model, so every step starts by drawing them.
-    """
-
-    @classmethod
-    def joins(cls, reading: Reading, collapse: bool) -> bool:
-        return reading.holds_time_effects
-
-    def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> None:
-        e = replica.residuals(replica.declared)
-        replica.set(time_effects=replica.draw_time_effects(e, inverse_temperature, rng))
+        replica.set(coefs=coefs, **({} if self.reading.holds_effects else {"squared_error": error}))
 
 
 class Noise(Block):

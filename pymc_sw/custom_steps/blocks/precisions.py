@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 from pytensor.tensor.random.basic import GammaRV
+from scipy.special import gammaln
+from pymc_sw.custom_steps.blocks.cloud import Cloud
+from pymc_sw.kernels.grid import choose
 
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.blocks.base import Block
@@ -22,11 +25,11 @@ class GammaFactor:
     def __init__(self, reading: Reading, value: Tensor) -> None:
         self.name, self._sign = value.name, 1 if isinstance(reading.op(value), GammaRV) else -1
         #: Its Gamma prior's shape and rate. PyTensor's Gamma takes a scale, whose reciprocal is the rate.
-        self.prior = Part(reading, reading.parameters(value), self._shape_and_rate)
+        self.prior = Part(reading, reading.parameters(value), self.shape_and_rate)
         #: Does it multiply the scalar ``precision``, and leave the weights alone?
         self.common = value not in reading.parents(reading.precision_and_weights[1])
 
-    def _shape_and_rate(self, shape: Array, scale: Array) -> tuple[Array, Array]:
+    def shape_and_rate(self, shape: Array, scale: Array) -> tuple[Array, Array]:
         return shape.astype(np.float64), scale.astype(np.float64) ** -self._sign
 
     def at(self, point: Point) -> Array:
@@ -52,21 +55,43 @@ def squares_by_entry(
 ) -> tuple[Array, Array]:
     """For each entry of a variable: its cells' power in the target, and their sum of ``h * e ** 2``."""
     shape, cells = replica.point[name].shape, entries(replica.point)
-    squares = replica.precision * replica.metric.weights * replica.draw_errors(inverse_temperature, rng) ** 2
+    squares = replica.precision * replica.weights * replica.draw_errors(inverse_temperature, rng) ** 2
     powers = np.bincount(cells, minlength=math.prod(shape)) * replica.weight_power(inverse_temperature)
     return powers.reshape(shape), np.bincount(cells, squares.ravel(), powers.size).reshape(shape)
 
 
+def _pooling(reading: Reading, variance: Tensor) -> list[Tensor]:
+    """The scalars that are nothing but parameters of the prior of a vector of variances."""
+    rv = reading.rv(variance)
+    values = [v for v in reading.reals if v in reading.depends[rv] and v.ndim == 0 and not reading.feeds(v)]
+    return values if variance.ndim == 1 else []
+
+
 class Precisions(Block):
-    """One variance for all errors, or one for each unit, group or cell. The last gives Student's t."""
+    """One variance for all errors, or one for each unit, group or cell.
+
+    The parameters of a vector's prior are drawn first, with the vector integrated out.
+    """
+
+    def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
+        super().__init__(reading, values, compile_kwargs)
+        self.variances, self.clouds = [], {}
+        for variance in reading.variances:
+            if pooling := [value for value in _pooling(reading, variance) if value in values]:
+                others = [term for term in reading.prior_terms(*pooling) if term is not reading.rv(variance)]
+                self.clouds[variance.name] = Cloud(reading, pooling, reading.logp(others), reading.parameters(variance))
+            if pooling or variance in values:
+                self.variances.append(variance)
 
     @staticmethod
     def claims(reading: Reading) -> Sequence[Tensor]:
-        return reading.variances
+        pooling = [value for variance in reading.variances for value in _pooling(reading, variance)]
+        return list(dict.fromkeys(reading.variances + pooling))
 
     def start_chain(self, target: Target, rungs: int) -> None:
-        self.factors = [GammaFactor(self.reading, value) for value in self.values]
-        self.entries = {value.name: entry_of_each_cell(self.reading, value, target) for value in self.values}
+        self.factors = [GammaFactor(self.reading, value) for value in self.variances]
+        self.entries = {value.name: entry_of_each_cell(self.reading, value, target) for value in self.variances}
+        self.tuning = {name: cloud.start_chain() for name, cloud in self.clouds.items()}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> None:
         for factor in self.factors:
@@ -77,7 +102,34 @@ class Precisions(Block):
                 power, error = squares_by_entry(
                     replica, factor.name, self.entries[factor.name], inverse_temperature, rng
                 )
-            shape, rate = factor.prior(replica.point)
             # The error is proportional to the factor.
-            rate = rate + inverse_temperature * error / (2 * factor.at(replica.point))
-            factor.move(replica, rng.standard_gamma(shape + power) / rate)
+            loss = inverse_temperature * error / (2 * factor.at(replica.point))
+            if factor.name in self.clouds:
+                shape, rate = self._pool(factor, replica, power, loss, inverse_temperature, rng)
+            else:
+                shape, rate = factor.prior(replica.point)
+            factor.move(replica, rng.standard_gamma(shape + power) / (rate + loss))
+
+    def _pool(
+        self,
+        factor: GammaFactor,
+        replica: Replica,
+        power: Array,
+        loss: Array,
+        inverse_temperature: float,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """Draw the prior's parameters, given a likelihood ``factor ** power * exp(-factor * loss)``."""
+        cloud, tuning = self.clouds[factor.name], self.tuning[factor.name]
+        values, log_prior, parts = cloud.around(replica.point, tuning, 1.0, rng)
+        shape, rate = (part + np.zeros((cloud.size, 1)) for part in factor.shape_and_rate(*parts))
+        power = np.ravel(power)[:1] if np.ptp(power) == 0 else power  # which spares most of the Gamma functions
+        with np.errstate(all="ignore"):
+            constants = gammaln(shape + power) - gammaln(shape) + shape * np.log(rate)
+            logp = log_prior + (constants - (shape + power) * np.log(rate + loss)).sum(1)
+        if self.tune:
+            cloud.adapt(tuning, values, logp, 1.0)
+        position = choose(logp, rng.random()).position
+        for name, value in cloud.moves(values, position).items():
+            replica.put(name, value)
+        return shape[position], rate[position]

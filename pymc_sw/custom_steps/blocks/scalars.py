@@ -48,6 +48,7 @@ class GridBlock(Block):
     """For the one scalar behind a part of the replica."""
 
     part: ClassVar[str]
+    window: ClassVar[int] = _WINDOW
 
     def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
         super().__init__(reading, values, compile_kwargs)
@@ -63,13 +64,13 @@ class GridBlock(Block):
 
     def start_chain(self, target: Target, rungs: int) -> None:
         self.on_grid.refresh()
-        self.size = _WINDOW if self.reading.graph is None else _LATTICE  # a given W has one update to a draw
+        self.size = self.window if self.reading.graph is None else _LATTICE  # a given W has one sweep to a draw
         self.tuning = {"spread": 0.3, "updates": 0}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
         lattice = self._lattice(replica, rng)
-        first = lattice.position - int(rng.random() * _WINDOW) if self.size > _WINDOW else 0
-        window = slice(max(first, 0), first + _WINDOW)
+        first = lattice.position - int(rng.random() * self.window) if self.size > self.window else 0
+        window = slice(max(first, 0), first + self.window)
         parts, current = lattice.parts[window], lattice.position - window.start
         logp = lattice.log_prior[window] + self.log_likelihood(replica, parts, inverse_temperature)
         choice, known = self.choose(replica, parts, logp, current, inverse_temperature, rng)
@@ -102,8 +103,10 @@ class GridBlock(Block):
         self.tuning["spread"] = min(max(spread, 1e-9), 10.0)
 
     def _lattice(self, replica: Replica, rng: np.random.Generator) -> Lattice:
-        lattice, given = replica.notes.get(self), [replica.point[name] for name in self.others]
-        if lattice is None or any(now is not then for now, then in zip(given, lattice.given, strict=True)):
+        lattice: Any = replica.notes.get(self)
+        given = [replica.point[name] for name in self.others]
+        moved = lattice is None or lattice.values[lattice.position] != replica.point[self.name]
+        if moved or any(now is not then for now, then in zip(given, lattice.given, strict=True)):
             # Now and then a far wider or finer one, for a second mode or a spread that was not tuned.
             wobble, rare, offset = rng.random(3).tolist()
             usual, position = rare > 0.1, int(offset * self.size)
@@ -115,11 +118,7 @@ class GridBlock(Block):
 
 
 class Rho(GridBlock):
-    """With the slopes integrated out.
-
-    Each exact ``log|A|`` of a graph costs a factorisation. There the draw uses a stand-in that is exact at
-    the current point, and a Metropolis test corrects it.
-    """
+    """With the slopes integrated out."""
 
     step, statistic, collapses, part = "griddy_gibbs", "rho_moved", True, "rho"
 
@@ -142,27 +141,42 @@ class Rho(GridBlock):
         inverse_temperature: float,
         rng: np.random.Generator,
     ) -> tuple[Choice, dict[str, Any]]:
-        kind, power = replica.target.kind, inverse_temperature * replica.regression.power
-        if not power or kind.tabulated:
-            return choose(logp + power * kind.log_det(replica.w, parts) if power else logp, rng.random()), {}
         settled = self.tuning["updates"] > _SETTLING or not self.tune
-        correlation = _OVERSHOOT if settled and rng.random() < _OVERSHOOT_CHANCE else 0.0
+        overshoots = settled and not replica.target.kind.tabulated and rng.random() < _OVERSHOOT_CHANCE
+        return choose_rho(replica, parts, logp, current, inverse_temperature, rng, _OVERSHOOT * overshoots)[:2]
 
-        def proposal(anchor: int, log_det: float) -> Array:
-            stand_in = logp + power * approximate_log_det(replica.w, parts, parts[anchor], log_det)
-            return overshooting(stand_in, anchor, correlation)
 
-        forward = proposal(current, replica.log_det)
-        proposed, log_total, spread = choose(forward, rng.random())
-        spread /= math.sqrt(1 - correlation**2)
-        if proposed != current and (log_det := kind.log_det(replica.w, parts[proposed])) > -np.inf:
-            gain = logp[proposed] - logp[current] + power * (log_det - replica.log_det)
-            if (
-                gain + proposal(proposed, log_det)[current] - forward[proposed] + rng.standard_exponential()
-                > 0
-            ):
-                return Choice(proposed, log_total, spread), {"log_det": log_det}
-        return Choice(current, log_total, spread), {}
+def choose_rho(
+    replica: Replica,
+    rhos: Array,
+    logp: Array,
+    current: int,
+    inverse_temperature: float,
+    rng: np.random.Generator,
+    correlation: float = 0.0,
+) -> tuple[Choice, dict[str, Any], Array]:
+    """A point by ``logp`` and the Jacobian, the replica's parts that are known there, and the weights used.
+
+    Each exact ``log|A|`` of a graph costs a factorisation. There the draw uses a stand-in that is exact at the
+    current point, and a Metropolis test corrects it. On an even grid it can overshoot, by ``correlation``.
+    """
+    kind, power = replica.target.kind, inverse_temperature * replica.declared.power
+    if not power or kind.tabulated:
+        logp = logp + power * kind.log_det(replica.w, rhos) if power else logp
+        return choose(logp, rng.random()), {}, logp
+
+    def proposal(anchor: int, log_det: float) -> Array:
+        stand_in = logp + power * approximate_log_det(replica.w, rhos, rhos[anchor], log_det)
+        return overshooting(stand_in, anchor, correlation)
+
+    forward = proposal(current, replica.log_det)
+    proposed, log_total, spread = choose(forward, rng.random())
+    spread /= math.sqrt(1 - correlation**2)
+    if proposed != current and (log_det := kind.log_det(replica.w, rhos[proposed])) > -np.inf:
+        gain = logp[proposed] - logp[current] + power * (log_det - replica.log_det)
+        if gain + proposal(proposed, log_det)[current] - forward[proposed] + rng.standard_exponential() > 0:
+            return Choice(proposed, log_total, spread), {"log_det": log_det}, forward
+    return Choice(current, log_total, spread), {}, forward
 
 
 class RhoWalk(Rho):
@@ -174,7 +188,7 @@ class RhoWalk(Rho):
         values = replica.point[self.name] + np.array([0, 2.4 * self.tuning["spread"] * rng.standard_normal()])
         log_prior, rhos = self.on_grid(replica.point | {self.name: values})
         before, after = log_prior + replica.marginals(rhos, inverse_temperature)
-        power, log_det = inverse_temperature * replica.regression.power, 0.0
+        power, log_det = inverse_temperature * replica.declared.power, 0.0
         if power and after > -np.inf:
             log_det = replica.target.kind.log_det(replica.w, rhos[1])
             after += power * (log_det - replica.log_det)

@@ -45,7 +45,7 @@ class Shares(Block):
             value for value in reading.variances if reading.gamma not in reading.depends[reading.rv(value)]
         ]
         factors = (GammaFactor(reading, value) for value in free)
-        self.variance = next((factor for factor in factors if factor.common), None)
+        self.variance = next((f for f in factors if f.common and not reading.holds_effects), None)
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
         here = self._position(replica, np.ravel(replica.point[self.name]), inverse_temperature)
@@ -75,10 +75,11 @@ class Shares(Block):
         if not np.isfinite(log_prior):
             return _Position(value, -np.inf)
         kind, gamma, prior = replica.target.kind, np.array(gamma, np.float64), replica.slope_prior
-        pencil, rho = kind.pencil(gamma, replica.regression, replica.metric), np.array([replica.rho])
+        pencil, rho = replica.folded(kind.pencil(gamma, replica.full, replica.metric)), np.array([replica.rho])
         (marginal,) = marginals(pencil, rho, replica.precision, inverse_temperature, prior)
-        logp = float(log_prior) + marginal
-        if power := inverse_temperature * replica.regression.power:
+        feedback = replica.target.feedback_term(replica.rho, replica.dynamics, gamma)
+        logp = float(log_prior + inverse_temperature * feedback) + marginal
+        if power := inverse_temperature * replica.declared.power:
             logp += power * kind.log_det(gamma, replica.rho)
         if self.variance is None or prior.precision.any():
             return _Position(value, logp, gamma)
