@@ -17,10 +17,10 @@ from pymc_sw._compat import ChainStep
 from pymc_sw._guards import deferred_interrupt, one_blas_thread
 from pymc_sw._typing import Point, Tensor
 from pymc_sw.custom_steps.blocks import BLOCKS, Block
+from pymc_sw.custom_steps.held import replica_at
 from pymc_sw.custom_steps.ladder import Population
 from pymc_sw.custom_steps.naming import describe_w
 from pymc_sw.custom_steps.reading import Reading, read
-from pymc_sw.custom_steps.held import replica_at
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.custom_steps.target import Target

@@ -60,7 +60,7 @@ def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -
 
 
 def is_elementwise(graph: Tensor, value: Tensor) -> bool:
-    """Is the graph a function of the value entry by entry, and of scalars, but for leading axes of length 1?"""
+    """Is the graph a function of scalars and of the value entry by entry, but for leading axes of 1?"""
     if graph is value or not parents(graph, {value}):
         return graph is value or set(graph.type.shape) <= {1}
     op = graph.owner.op

@@ -19,7 +19,7 @@ _EFFECTS = UNIT_TERMS + PERIOD_TERMS
 
 
 class HeldReplica(Replica):
-    """Between ``hold`` and ``release``, ``full`` and ``metric`` describe the model for the blocks that collapse.
+    """From ``hold`` to ``release``, ``full`` and ``metric`` describe the model for blocks that collapse.
 
     The units' own Gaussian terms are then integrated out, and the other effects are held net of the columns'
     means, so that they move along with rho and the slopes.
@@ -48,7 +48,8 @@ class HeldReplica(Replica):
 
     def _side(self, names: tuple[str, ...], members: int, free: Array) -> Side:
         terms = self.target.effects
-        side = Side(*np.zeros((3, terms.size, members)), free)
+        values, mean, precision = np.zeros((3, terms.size, members))
+        side = Side(values, mean, precision, free)
         for name, rows in terms.rows.items():
             if name in names:
                 side.values[rows] = getattr(self, name)
@@ -65,7 +66,10 @@ class HeldReplica(Replica):
         return self._side(PERIOD_TERMS, self.target.design.periods, self.target.effects.free_periods)
 
     def _errors(self) -> Array:
-        e, terms = self.residuals(self.declared) - self.units.values.T @ self.periods.values, self.target.effects
+        e, terms = (
+            self.residuals(self.declared) - self.units.values.T @ self.periods.values,
+            self.target.effects,
+        )
         if terms.groups is not None:
             e -= self.reach(terms.members) @ self.time_effect
         return e - self.reach(self.random_effect.T.copy()) if terms.filtered else e
@@ -131,7 +135,7 @@ class HeldReplica(Replica):
         self.set(full=full, metric=metric, effects_cross=cross)
 
     def release(self) -> Array:
-        """Bring the held effects up to the new rho and slopes. Returns the errors, for ``units`` at their means."""
+        """Move the held effects to the new rho and slopes. Returns the errors, with ``units`` at means."""
         terms, centring = self.target.effects, self.centring
         if len(centring.level):
             shift = centring.time_shift(self.all_coefs, self.rho)

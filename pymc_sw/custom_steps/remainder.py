@@ -75,7 +75,9 @@ def _volume_ratio(reading: Reading) -> Tensor:
     if not form.fixed_effects or given.sigma.type.shape == (1,):
         return pt.constant(0.0)
     # At residuals of zero, the integral over the effects is (sum(log h) - log|P|) / 2.
-    effects = FlatEffects(replace(form, options=()), given._replace(mu=zeros, lagged_mu=zeros, lagged_y=zeros), zeros)
+    effects = FlatEffects(
+        replace(form, options=()), given._replace(mu=zeros, lagged_mu=zeros, lagged_y=zeros), zeros
+    )
     free_periods, n = zeros.shape[0] - int(form.unit_effects), zeros.shape[1]
     free_cells = free_periods * (n - int(form.time_effects))
     log_load = free_periods * int(form.time_effects) * pt.log((effects.loading**2).sum())

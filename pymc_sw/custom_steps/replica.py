@@ -83,9 +83,15 @@ class Replica:
 
     def _replace(self, changed: tuple[str, ...], known: dict[str, Any]) -> None:
         held = vars(self)
-        for part in _outdated_by(type(self), changed):
+        for part in self._outdated_by(changed):
             held.pop(part, None)
         held.update(known)
+
+    @classmethod
+    @cache
+    def _outdated_by(cls, parts: tuple[str, ...]) -> frozenset[str]:
+        following = tuple(part for part, sources in cls.sources.items() if set(sources) & set(parts))
+        return frozenset(parts) | (cls._outdated_by(following) if following else frozenset())
 
     def _coefs(self) -> Array:
         return self.target.design.coefs(self.point)
@@ -206,12 +212,6 @@ class Replica:
         if form.unit_effects:  # every series has a mean of 0
             e -= (rng.standard_normal(n) / np.sqrt(periods * h))[:, None]
         return e
-
-
-@cache
-def _outdated_by(kind: type[Replica], parts: tuple[str, ...]) -> frozenset[str]:
-    following = tuple(part for part, sources in kind.sources.items() if set(sources) & set(parts))
-    return frozenset(parts) | (_outdated_by(kind, following) if following else frozenset())
 
 
 def _combined(coefs: Array, columns: Array) -> Array:

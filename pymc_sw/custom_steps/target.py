@@ -60,7 +60,7 @@ class Target:
         return Metric(cells, np.empty((n, 0, periods)), steady=weights.ndim < 2)
 
     def feedback_term(self, rho: Any, dynamics: Array, w: Any) -> Any:
-        """The short-panel term, and minus infinity outside the stable region. phi and eta are on a last axis."""
+        """The short-panel term, or minus infinity if unstable. phi and eta are on a last axis."""
         form = self.form
         if not form.dynamic:
             return 0.0
@@ -68,7 +68,8 @@ class Target:
         eta = dynamics[..., -1] if form.dynamic != "own" else None
         stable, value = form.is_stable(rho, phi, eta), 0.0
         if form.short_panel:
-            value = form.short_panel.log_density(*(c * stable for c in form.feedback(rho, phi, eta)), w)
+            rho, phi, eta = form.feedback(rho, phi, eta)
+            value = form.short_panel.log_density(rho * stable, phi * stable, eta * stable, w)
         return np.where(stable, value, -np.inf)
 
     @cached_property

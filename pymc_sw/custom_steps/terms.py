@@ -22,13 +22,18 @@ def gaussian_effects(reading: Reading) -> dict[str, Tensor]:
     """By the likelihood's input: the Normal or flat variable that is nothing but that input."""
     if not reading.holds_effects:
         return {}
-    inputs, found = parts_of(reading.likelihood)[1].present(), {}
+    inputs = parts_of(reading.likelihood)[1].present()
+    found: dict[str, Tensor] = {}
     for name in filter(inputs.__contains__, UNIT_TERMS + PERIOD_TERMS):
         rv = inputs[name]
         if rv.owner and isinstance(rv.owner.op, DimShuffle) and tuple(rv.owner.op.new_order) == (0, "x"):
             rv = rv.owner.inputs[0]
         value = reading.model.rvs_to_values.get(rv)
-        if value not in reading.reals or reading.feeds(value) != {name} or not reading.can_be_integrated(value):
+        if (
+            value not in reading.reals
+            or reading.feeds(value) != {name}
+            or not reading.can_be_integrated(value)
+        ):
             continue
         flat, transform = isinstance(rv.owner.op, FlatRV), reading.transform(value)
         if name == "time_effect":  # they may sum to zero over time, if flat unit effects take up their mean
@@ -43,11 +48,12 @@ def gaussian_effects(reading: Reading) -> dict[str, Tensor]:
 
 
 def anchor_precision(reading: Reading) -> Tensor:
-    """For each group, the precision of a Gaussian that keeps an error family's time effects in place when hot.
+    """For each group, the precision of a Gaussian that holds an error family's time effects when hot.
 
-    Flat time effects earn a factor ``1 / (1 - rho)`` in each period, which only an untempered ``|A|`` cancels.
-    So a rung's target also has ``exp(-(1 - b) * precision * d ** 2 / 2)``, with ``d`` the effects of the centred
-    columns, less their mean over time. Any positive precision is right; this one is about what the data give.
+    Flat time effects earn a factor ``1 / (1 - rho)`` in each period, which only an untempered ``|A|``
+    cancels. So a rung's target also has ``exp(-(1 - b) * precision * d ** 2 / 2)``, with ``d`` the effects of
+    the centred columns, less their mean over time. Any positive precision is right; this one is about what
+    the data give.
     """
     y = reading.y - reading.y.mean(0)
     sizes = np.bincount(reading.form.groups) if reading.form.groups else y.shape[1:]
@@ -61,7 +67,9 @@ class EffectTerms:
         form, inputs = reading.form, reading.inputs.present()
         self.variables = gaussian_effects(reading) if collapse else {}
         self.names = [name for name in UNIT_TERMS + PERIOD_TERMS if name in inputs]
-        self.parts: dict[str, Part[Any]] = {name: Part(reading, [inputs[name]], _by_term) for name in self.names}
+        self.parts: dict[str, Part[Any]] = {
+            name: Part(reading, [inputs[name]], _by_term) for name in self.names
+        }
         for name, value in self.variables.items():
             if parameters := reading.parameters(value):
                 self.parts[f"{name}_prior"] = Part(reading, parameters, _mean_and_precision)

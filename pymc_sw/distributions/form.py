@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_sw._typing import Array, Dynamic, FixedEffects
+from pymc_sw.distributions.incidental import GroupedTimeEffects, ShortPanel
 from pymc_sw.distributions.operators import Operator, SparseW
 
 
@@ -112,23 +113,21 @@ class Form:
         return self.time_effects and self.simultaneous and not self.error
 
     @cached_property
-    def grouped_effects(self) -> Any:
+    def grouped_effects(self) -> GroupedTimeEffects | None:
         """What takes the place of that factor when the time effects are by group."""
         if not (self._lags_time_effects and self.groups and isinstance(self.operator, SparseW)):
             return None
-        from pymc_sw.distributions.incidental import GroupedTimeEffects
-
         return GroupedTimeEffects(self.operator, np.array(self.groups))
 
     @cached_property
-    def short_panel(self) -> Any:
+    def short_panel(self) -> ShortPanel | None:
         """The term that frees phi and eta of the bias from flat unit effects."""
         if not (self.dynamic and self.unit_effects):
             return None
-        from pymc_sw.distributions.incidental import ShortPanel
-
         periods, n = self.shape
-        return ShortPanel(self.operator, n, periods, self.time_effects * (1 + max(self.groups or [0])))
+        return ShortPanel(
+            self.operator, n, periods, np.array(self.groups) if self.groups else int(self.time_effects)
+        )
 
     def feedback(self, rho: Any, phi: Any, eta: Any) -> tuple[Any, Any, Any]:
         """The coefficients of ``W y[t]``, ``y[t-1]`` and ``W y[t-1]``."""

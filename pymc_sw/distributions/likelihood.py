@@ -98,8 +98,10 @@ def _logp(
     if form.dynamic:
         stable = form.is_stable(given.rho, given.phi, given.eta)
         if form.short_panel:
-            coefficients = form.feedback(given.rho, given.phi, given.eta)
-            logp += form.short_panel.symbolic(*(pt.switch(stable, c, 0.0) for c in coefficients), given.w)
+            rho, phi, eta = (
+                pt.switch(stable, c, 0.0) for c in form.feedback(given.rho, given.phi, given.eta)
+            )
+            logp += form.short_panel.symbolic(rho, phi, eta, given.w)
         logp = pt.switch(stable, logp, -np.inf)
     if given.nu is not None:
         logp = check_parameters(logp, given.nu > 0, msg="nu > 0")

@@ -26,8 +26,8 @@ class Regression(NamedTuple):
     """The residual as a linear function of ``coefs = (1, slopes)``.
 
     With ``u = sum_c coefs[c] * (own[c] - W @ lag[c])``, it is ``u - rho * W @ u`` in the error families and
-    ``u - rho * (W @ source - level)`` in the others, less ``shocks``. Where unit effects are integrated out of
-    the model, every series has a mean of 0.
+    ``u - rho * (W @ source - level)`` in the others, less ``shocks``. Where unit effects are integrated out
+    of the model, every series has a mean of 0.
     """
 
     own: Array  # (column, unit, time)

@@ -16,7 +16,7 @@ def declare_effects(form: Form | None, given: Inputs, beta: Tensor, theta: Tenso
     ``theta`` have one entry for each effect, and ``theta`` is None without lagged regressors.
     """
     rho = pt.constant(0.0) if form is None or form.error else given.rho
-    phi, eta = getattr(given, "phi", None), getattr(given, "eta", None)
+    phi, eta = given.phi, given.eta
 
     def declare(names: tuple[str, ...], spread: Tensor, scale: Tensor = None) -> None:
         multipliers: Tensor = np.array([1.0, 0.0, 1.0, 0.0])

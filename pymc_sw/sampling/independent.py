@@ -93,11 +93,7 @@ def _suitable_target(reading: Reading) -> Target | None:
     scalars = {reading.rho, reading.gamma, *(value for value in reading.variances if value.ndim == 0)}
     if not scalars.issuperset(outer_values(reading)) or len(reading.given.names) > _MOST_SHARES:
         return None
-    if (
-        not reading.values
-        or reading.form.options
-        or needs_pytensor(reading.model.unobserved_value_vars)
-    ):
+    if not reading.values or reading.form.options or needs_pytensor(reading.model.unobserved_value_vars):
         return None
     target = Target(reading)
     return target if is_fixed(target) and _has_plain_shares(target) else None

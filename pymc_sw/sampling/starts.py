@@ -75,7 +75,9 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
                 point[value.name] = noisy_start(reading, centre)[value.name]
             if value in log_odds and value.ndim == 2:
                 point[value.name] = random_graph(log_odds[value](point)[0], reading.op(value).rules, rng)
-            elif not isinstance(reading.transform(value), ZeroSumTransform | None) and value.dtype.startswith("float"):
+            elif not isinstance(reading.transform(value), ZeroSumTransform | None) and value.dtype.startswith(
+                "float"
+            ):
                 jitter = rng.uniform(-_JITTER, _JITTER, point[value.name].shape)
                 point[value.name] = np.asarray(point[value.name] + jitter, value.dtype)
         return point

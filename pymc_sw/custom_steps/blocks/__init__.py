@@ -1,15 +1,15 @@
 """The updates that a sweep is made of, for plain and tempered chains alike."""
 
 from pymc_sw.custom_steps.blocks.base import Block
-from pymc_sw.custom_steps.blocks.gaussian import Noise, Slopes
 from pymc_sw.custom_steps.blocks.dynamics import Dynamics
 from pymc_sw.custom_steps.blocks.effects import Effects, Hold
-from pymc_sw.custom_steps.blocks.scales import EffectScales
-from pymc_sw.custom_steps.blocks.student import Mixing, Tails
+from pymc_sw.custom_steps.blocks.gaussian import Noise, Slopes
 from pymc_sw.custom_steps.blocks.links import Links, LinksByLogp
 from pymc_sw.custom_steps.blocks.precisions import Precisions
 from pymc_sw.custom_steps.blocks.scalars import Rho, RhoWalk, Scale
+from pymc_sw.custom_steps.blocks.scales import EffectScales
 from pymc_sw.custom_steps.blocks.shares import Shares
+from pymc_sw.custom_steps.blocks.student import Mixing, Tails
 
 #: In the order of a sweep. Those that integrate the slopes and the units' effects out come between ``Hold``
 #: and ``Slopes``; those that need them come after ``Effects``. All from ``Hold`` to ``Scale`` are conditional

@@ -1,7 +1,8 @@
 """A joint update of a few scalars under any prior, which evaluates the model's graphs once.
 
 A centre is drawn from a Gaussian around the current value, and other points from the same Gaussian around the
-centre. Any of them is as likely to have been the first, so a Gibbs draw among them leaves the conditional as it is.
+centre. Any of them is as likely to have been the first, so a Gibbs draw among them leaves the conditional as
+it is.
 """
 
 import math
@@ -26,7 +27,9 @@ class Points(NamedTuple):
 
 
 class Cloud:
-    def __init__(self, reading: Reading, values: list[Tensor], log_prior: Tensor, graphs: list[Tensor]) -> None:
+    def __init__(
+        self, reading: Reading, values: list[Tensor], log_prior: Tensor, graphs: list[Tensor]
+    ) -> None:
         self.names, self.size = [value.name for value in values], 20 * len(values)
         self._function = over_grid([log_prior, *graphs], values, reading.values)
 
@@ -38,7 +41,11 @@ class Cloud:
     def around(
         self, point: Point, tuning: dict[str, Any], inverse_temperature: float, rng: np.random.Generator
     ) -> Points:
-        steps = tuning["root"] @ rng.standard_normal((len(self.names), self.size)) / math.sqrt(inverse_temperature)
+        steps = (
+            tuning["root"]
+            @ rng.standard_normal((len(self.names), self.size))
+            / math.sqrt(inverse_temperature)
+        )
         values = np.array([point[name] for name in self.names])[:, None] + (steps - steps[:, :1])
         log_prior, *parts = self._function(point | dict(zip(self.names, values, strict=True)))
         return Points(values, log_prior, parts)

@@ -42,8 +42,8 @@ class Dynamics(Block):
         logp = log_prior + replica.dynamic_marginals(rhos, dynamics, inverse_temperature)
         if not math.isfinite(logp[0]):
             raise ValueError(
-                f"The chain starts at rho = {replica.rho:.3g} and {replica.dynamics.round(3).tolist()} for phi "
-                "and eta, where shocks do not die out or the prior is 0. Pass smaller ones in initvals."
+                f"The chain starts at rho = {replica.rho:.3g} and {replica.dynamics.round(3).tolist()} for "
+                "phi and eta, where shocks do not die out or the prior is 0. Pass smaller ones in initvals."
             )
         choice, known, logp = choose_rho(replica, rhos, logp, 0, inverse_temperature, rng)
         if self.tune:

@@ -1,6 +1,5 @@
 """Draws of the effects that are variables of the model: fixed and random effects, factors and loadings."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +15,7 @@ from pymc_sw.kernels.stream import stream_from
 
 
 class Hold(Block):
-    """Draws nothing. It sets the effects aside for the blocks that collapse, until ``Effects`` redraws them."""
+    """Sets the effects aside for the blocks that collapse, until ``Effects`` redraws them."""
 
     @classmethod
     def joins(cls, reading: Reading, collapse: bool) -> bool:
@@ -60,24 +59,30 @@ class Effects(Block):
             units.values[0] += means @ units.values[time]
         units.values[time] = 0.0
 
-        found = {name: (units if name in UNIT_TERMS else periods).values[rows] for name, rows in terms.rows.items()}
+        found = {
+            name: (units if name in UNIT_TERMS else periods).values[rows] for name, rows in terms.rows.items()
+        }
         if terms.draws_filtered:
             found["random_effect"] = _draw_filtered(replica, e, precision, rng)
             if "time_effect" in terms.variables:
                 _shift_levels(replica, found["random_effect"][0], found["time_effect"], rng)
         for name, value in terms.variables.items():
             replica.put(value.name, terms.as_value(name, found[name]))
-        replica.set(**{name: found[name].copy() for name in terms.variables}, units=units, periods=periods, errors=e)
+        replica.set(
+            **{name: found[name].copy() for name in terms.variables}, units=units, periods=periods, errors=e
+        )
 
 
 def _anchor(replica: Replica, rows: slice, heat: float, rng: np.random.Generator) -> None:
-    """Give the time effects the prior of ``anchor_precision``. Given a draw of their mean it is independent."""
+    """Give the time effects the prior of ``anchor_precision``, which factorises given a draw of its mean."""
     periods = replica.periods
     periods.precision[rows] = precision = heat * replica.anchor
     if heat:
         shift = replica.centring.time_shift(replica.all_coefs, replica.rho)
         mean = (periods.values[rows] - shift).mean(1, keepdims=True)
-        periods.mean[rows] = shift + mean + rng.standard_normal(mean.shape) / np.sqrt(shift.shape[1] * precision)
+        periods.mean[rows] = (
+            shift + mean + rng.standard_normal(mean.shape) / np.sqrt(shift.shape[1] * precision)
+        )
 
 
 def _draw_filtered(replica: Replica, e: Array, precision: float, rng: np.random.Generator) -> Array:
@@ -93,9 +98,9 @@ def _draw_filtered(replica: Replica, e: Array, precision: float, rng: np.random.
 
 def _shift_levels(replica: Replica, effects: Array, time_effects: Array, rng: np.random.Generator) -> None:
     """Move a level between each group's random effects and its time effects, which changes only the prior."""
-    (mean, prior), groups = replica.prior_of("random_effect"), replica.target.effects.groups
-    precision, pull = np.bincount(groups, prior), np.bincount(groups, prior * (mean - effects))
-    if math.prod(precision > 0):
+    (mean, prior), members = replica.prior_of("random_effect"), replica.target.effects.members
+    precision, pull = prior @ members, (prior * (mean - effects)) @ members
+    if (precision > 0).all():
         levels = (pull + np.sqrt(precision) * rng.standard_normal(len(pull))) / precision
-        effects += levels[groups]
+        effects += members @ levels
         time_effects -= levels[:, None]

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.random.basic import GammaRV
 from scipy.special import gammaln
-from pymc_sw.custom_steps.blocks.cloud import Cloud
-from pymc_sw.kernels.grid import choose
 
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.blocks.base import Block
+from pymc_sw.custom_steps.blocks.cloud import Cloud
 from pymc_sw.custom_steps.graph_tools import power_law
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
+from pymc_sw.kernels.grid import choose
 
 
 class GammaFactor:
@@ -79,7 +79,9 @@ class Precisions(Block):
         for variance in reading.variances:
             if pooling := [value for value in _pooling(reading, variance) if value in values]:
                 others = [term for term in reading.prior_terms(*pooling) if term is not reading.rv(variance)]
-                self.clouds[variance.name] = Cloud(reading, pooling, reading.logp(others), reading.parameters(variance))
+                self.clouds[variance.name] = Cloud(
+                    reading, pooling, reading.logp(others), reading.parameters(variance)
+                )
             if pooling or variance in values:
                 self.variances.append(variance)
 
@@ -90,7 +92,9 @@ class Precisions(Block):
 
     def start_chain(self, target: Target, rungs: int) -> None:
         self.factors = [GammaFactor(self.reading, value) for value in self.variances]
-        self.entries = {value.name: entry_of_each_cell(self.reading, value, target) for value in self.variances}
+        self.entries = {
+            value.name: entry_of_each_cell(self.reading, value, target) for value in self.variances
+        }
         self.tuning = {name: cloud.start_chain() for name, cloud in self.clouds.items()}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> None:
@@ -123,7 +127,9 @@ class Precisions(Block):
         cloud, tuning = self.clouds[factor.name], self.tuning[factor.name]
         values, log_prior, parts = cloud.around(replica.point, tuning, 1.0, rng)
         shape, rate = (part + np.zeros((cloud.size, 1)) for part in factor.shape_and_rate(*parts))
-        power = np.ravel(power)[:1] if np.ptp(power) == 0 else power  # which spares most of the Gamma functions
+        power = (
+            np.ravel(power)[:1] if np.ptp(power) == 0 else power
+        )  # which spares most of the Gamma functions
         with np.errstate(all="ignore"):
             constants = gammaln(shape + power) - gammaln(shape) + shape * np.log(rate)
             logp = log_prior + (constants - (shape + power) * np.log(rate + loss)).sum(1)

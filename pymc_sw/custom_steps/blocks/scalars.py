@@ -64,7 +64,9 @@ class GridBlock(Block):
 
     def start_chain(self, target: Target, rungs: int) -> None:
         self.on_grid.refresh()
-        self.size = self.window if self.reading.graph is None else _LATTICE  # a given W has one sweep to a draw
+        self.size = (
+            self.window if self.reading.graph is None else _LATTICE
+        )  # a given W has one sweep to a draw
         self.tuning = {"spread": 0.3, "updates": 0}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
@@ -143,7 +145,9 @@ class Rho(GridBlock):
     ) -> tuple[Choice, dict[str, Any]]:
         settled = self.tuning["updates"] > _SETTLING or not self.tune
         overshoots = settled and not replica.target.kind.tabulated and rng.random() < _OVERSHOOT_CHANCE
-        return choose_rho(replica, parts, logp, current, inverse_temperature, rng, _OVERSHOOT * overshoots)[:2]
+        return choose_rho(replica, parts, logp, current, inverse_temperature, rng, _OVERSHOOT * overshoots)[
+            :2
+        ]
 
 
 def choose_rho(
@@ -157,8 +161,8 @@ def choose_rho(
 ) -> tuple[Choice, dict[str, Any], Array]:
     """A point by ``logp`` and the Jacobian, the replica's parts that are known there, and the weights used.
 
-    Each exact ``log|A|`` of a graph costs a factorisation. There the draw uses a stand-in that is exact at the
-    current point, and a Metropolis test corrects it. On an even grid it can overshoot, by ``correlation``.
+    Each exact ``log|A|`` of a graph costs a factorisation. There the draw uses a stand-in that is exact at
+    the current point, and a Metropolis test corrects it. On an even grid it can overshoot by ``correlation``.
     """
     kind, power = replica.target.kind, inverse_temperature * replica.declared.power
     if not power or kind.tabulated:
