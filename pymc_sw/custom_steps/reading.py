@@ -63,11 +63,7 @@ class Reading:
         if self.inputs.w in self.values and isinstance(self.op(self.inputs.w), AdjacencyRV):
             self.graph = self.inputs.w
         one_panel = self.y.ndim <= 2 and self.inputs.rho.ndim == 0 and self.inputs.sigma.ndim <= self.y.ndim
-        self.supported = (
-            not self.form.options
-            and one_panel
-            and (self.graph is not None or isinstance(self.form.operator, SparseW))
-        )
+        self.supported = one_panel and (self.graph is not None or isinstance(self.form.operator, SparseW))
 
     @property
     def given(self) -> SparseW:

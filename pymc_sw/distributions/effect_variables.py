@@ -28,6 +28,13 @@ class FlatEffect(pm.Flat):
     rv_op = FlatEffectRV(dtype="float64")
 
 
+class ZeroSumOverTime(ZeroSumTransform):
+    """PyMC's own takes for granted that its axis is the last."""
+
+    def log_jac_det(self, value: Tensor, *rv_inputs: Tensor) -> Tensor:
+        return value.sum().zeros_like()
+
+
 def group_codes(groups: Any, unit: Axis) -> tuple[Array, pd.Index]:
     """The number of each unit's group, in the order of the units, and the groups' labels."""
     groups = pd.Series(groups)
@@ -61,7 +68,7 @@ def declare_flat_effects(
             model.add_coord("group", labels)
             size = {"dims": (time.name, "group")} if named else {"shape": (shape[-2], len(labels))}
         # Beside unit effects they sum to zero over time.
-        transform = ZeroSumTransform([-1 if groups is None else -2]) if kinds == "both" else None
+        transform = ZeroSumOverTime([-1 if groups is None else -2]) if kinds == "both" else None
         effect = FlatEffect("time_effect", default_transform=transform, **size)
         found["time_effect"] = effect[:, None] if groups is None else effect
     return found

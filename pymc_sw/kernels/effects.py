@@ -116,7 +116,8 @@ def reshuffle(units: Side, periods: Side, stream: Stream) -> None:
                 continue
             slope, curvature = _along(units, a, units.values[b])
             other_slope, other_curvature = _along(periods, b, periods.values[a])
-            if (precision := curvature + other_curvature) > 0:
+            precision = curvature + other_curvature
+            if precision > 0:
                 c = (slope - other_slope) / precision + normal(stream) / np.sqrt(precision)
                 add(units.values[a], c, units.values[b])
                 add(periods.values[b], -c, periods.values[a])

@@ -1,0 +1,35 @@
+"""Small panels under the builders' options, with data weak enough to leave every parameter uncertain."""
+
+import numpy as np
+
+import pymc_sw as sw
+
+EVERYTHING = {"dynamic": "both", "factors": 1, "variances": "unit", "errors": "student", "case_weights": True}
+OPTIONS = {
+    "dynamic": {"dynamic": "both", "fixed_effects": "both"},
+    "own lag": {"dynamic": "own"},
+    "factors": {"factors": 2, "fixed_effects": "unit"},
+    "groups": {"time_groups": 2, "fixed_effects": "time"},
+    "variances": {"variances": "unit", "fixed_effects": "both"},
+    "student": {"errors": "student", "fixed_effects": "both"},
+    "random": {"random_effects": "unit"},
+    "all, fixed": EVERYTHING | {"fixed_effects": "both", "time_groups": 2},
+    "all, random": EVERYTHING | {"fixed_effects": "time", "random_effects": "unit"},
+}
+
+
+def build(family, kind, options, n=8, periods=12, priors=None, **changes):
+    """The true model of a simulated panel."""
+    options = OPTIONS.get(options) if isinstance(options, str) else options
+    sim = sw.simulate(
+        family, n=n, periods=periods, beta=[1.0], rho=0.3, neighbors=2, random_seed=0, **options
+    )
+    kinds = {
+        "known": sw.KnownW(sim.W),
+        "convex": sw.ConvexW({"near": sim.W, "ring": np.roll(np.eye(n), 1, 1)}),
+        "directed": sw.UnknownW(),
+        "symmetric": sw.UnknownW(symmetric=True),
+    }
+    w = () if family == "linear" else (kinds[kind],)
+    arguments = sim.options | changes | {"unit": "unit", "time": "time", "priors": priors}
+    return getattr(sw, family)(sim.formula, sim.data, *w, **arguments)
