@@ -15,6 +15,7 @@ from pymc_sw.results.feedback import KINDS, LONG_KINDS, average_effects, long_ru
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.fit import Fit, Horizon, check_horizon, dynamic_names, unrestricted_posterior
 from pymc_sw.results.horizons import cumulated_multipliers, is_shared
+from pymc_sw.results.reduced_form import warn_two_stage
 from pymc_sw.results.stability import warn_unstable
 from pymc_sw.results.summary import summary_table
 
@@ -29,7 +30,8 @@ def effects(idata: Result, prob: float = 0.95, horizon: Horizon = None) -> pd.Da
     >>> sw.effects(idata, horizon="long")
 
     For a hand-written model they come from the variables named ``beta``, ``theta``, ``rho``, ``phi`` and
-    ``eta``.
+    ``eta``. Under ``UnrestrictedW`` the intervals are too narrow, and a warning points to
+    ``sw.unrestricted.total_effects``.
 
     Parameters
     ----------
@@ -57,6 +59,7 @@ def effects(idata: Result, prob: float = 0.95, horizon: Horizon = None) -> pd.Da
         stable = fit.stable("They are left out.", long_run=horizon == "long")
         draws, labels = _averages(fit, stable, horizon), {"effect": fit.slopes.names}
         defined = ~np.isnan(draws).any((1, 2))
+    warn_two_stage(description)
     return summary_table(draws[defined], labels | {"kind": KINDS}, prob)
 
 
@@ -81,7 +84,7 @@ def _check_has_slopes(description: Description, posterior: xr.Dataset) -> None:
 def effect_draws(fit: Fit, stable: Array | None = None) -> xr.Dataset:
     """Each draw's average effects, with a dynamic model's long-run ones. They are NaN unless ``stable``."""
     found = {KINDS: _averages(fit, stable)}
-    if getattr(fit.description, "dynamic", None):
+    if fit.description.dynamic:
         found[LONG_KINDS] = _averages(fit, fit.settles(), "long")
     coords = {"chain": fit.posterior["chain"], "draw": fit.posterior["draw"], "effect": fit.slopes.names}
     shape = [len(labels) for labels in coords.values()]

@@ -166,7 +166,7 @@ class Fit:
 
 def _matrices(found: dict[str, xr.Dataset], description: Description) -> tuple[list[csr_array], pd.Index]:
     """The stored ones. A dynamic model without W has effects over time too, and its W is empty."""
-    spatial = description.has_rho or description.durbin or getattr(description, "dynamic", None) != "own"
+    spatial = description.has_rho or description.durbin or description.dynamic != "own"
     if spatial or "unit" not in (observed := found.get("observed_data", xr.Dataset())).indexes:
         return stored_matrices(found)
     units = observed.indexes["unit"]
@@ -183,7 +183,7 @@ def check_horizon(horizon: Any) -> None:
 
 def dynamic_names(description: Description, posterior: xr.Dataset) -> tuple[str, ...]:
     """Which of phi and eta the model has. After plain ``pm.sample``, the posterior's names must tell."""
-    if dynamic := getattr(description, "dynamic", None):
+    if dynamic := description.dynamic:
         return {"own": ("phi",), "neighbors": ("eta",), "both": _LAGS}[dynamic]
     named = tuple(name for name in _LAGS if name in posterior and posterior[name].ndim == 2)
     if named and description.recorded and not description.unrestricted:

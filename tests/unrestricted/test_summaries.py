@@ -15,6 +15,7 @@ from pymc_sw.results.lambdas import add_effects
 GROUPS = {unit: "ba"[unit % 2] for unit in reversed(range(8))}
 
 
+@pytest.mark.filterwarnings("ignore:With UnrestrictedW the intervals")
 def test_effects_match_a_change_in_the_regressor(result, design):
     links, beta = result.posterior["Lambda"][0].values, result.posterior["beta"][0, :, :, 2].values
     changes = np.array([np.linalg.solve(np.eye(8) - w, np.diag(b)) for w, b in zip(links, beta, strict=True)])
