@@ -41,13 +41,9 @@ class Operator:
         """W applied along the last axis."""
         raise NotImplementedError
 
-    def lead(self, w: Array, values: Array, power: int = 1) -> Array:
-        """The transpose of W, with its entries raised to ``power``, applied along the last axis."""
+    def terms(self, w: Array) -> list[tuple[Any, Any]]:
+        """Draws of W as a sum of shares times matrices, which are (draw, n, n) or the same in all draws."""
         raise NotImplementedError
-
-    def diagonal(self, w: Array) -> Array | float:
-        """Each unit's weight on itself, as one period."""
-        return 0.0
 
     def radius(self, w: Array) -> Array | float:
         """A bound on the moduli of W's eigenvalues."""
@@ -113,11 +109,8 @@ class DenseW(Operator):
     def lag(self, w: Array, values: Array) -> Array:
         return values @ self.matrix(w).mT
 
-    def lead(self, w: Array, values: Array, power: int = 1) -> Array:
-        return values @ self.matrix(w) ** power
-
-    def diagonal(self, w: Array) -> Array:
-        return np.linalg.diagonal(self.matrix(w))[..., None, :]
+    def terms(self, w: Array) -> list[tuple[Any, Any]]:
+        return [(1.0, self.matrix(w))]
 
     def radius(self, w: Array) -> Array | float:
         return 1.0 if self.standardize else np.abs(w).sum(-1).max(-1)
@@ -216,12 +209,8 @@ class SparseW(Operator):
     def lag(self, w: Array, values: Array) -> Array:
         return _combine(w, (_times(values, matrix.T) for matrix in self._matrices))
 
-    def lead(self, w: Array, values: Array, power: int = 1) -> Array:
-        shares, matrices = w, self._matrices
-        for _ in range(power - 1):  # entry by entry, a power of a sum is a sum of products
-            shares = (shares[..., None] * w[..., None, :]).reshape(*w.shape[:-1], -1)
-            matrices = [a * b for a in matrices for b in self._matrices]
-        return _combine(shares, (_times(values, matrix) for matrix in matrices))
+    def terms(self, w: Array) -> list[tuple[Any, Any]]:
+        return list(zip(w.T[..., None, None], self._matrices, strict=True))
 
     def radius(self, w: Array) -> float:
         return 1 / self.candidates.bounds[1]

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_sw._axes import axes_of
+from pymc_sw._axes import axes_of, shape_of
 from pymc_sw._compat import repair
 from pymc_sw._context import facts
 from pymc_sw._draws import OverDraws, batches, flat_draws
@@ -16,7 +16,7 @@ from pymc_sw._evaluation import Function
 from pymc_sw._guards import one_blas_thread
 from pymc_sw._typing import Array, Point, Result, Tensor
 from pymc_sw.distributions.form import Form, Inputs
-from pymc_sw.distributions.likelihood import SpatialRV, check_observed
+from pymc_sw.distributions.likelihood import SpatialRV, check_observed, parts_of
 from pymc_sw.distributions.operators import SignedW
 from pymc_sw.inputs.messages import check_count, listing
 from pymc_sw.predictive.matching import check_match
@@ -40,6 +40,16 @@ def has_equations(model: pm.Model) -> bool:
     return len(likelihoods(model)) == 1 or {"panel", "stage"} <= facts(model).keys()
 
 
+def cells_of(result: Result, model: pm.Model) -> int:
+    """How many observations the model's equations have; 0 if they cannot be read from this result."""
+    if not has_equations(model):
+        return 0
+    found, y = open_groups(result), (likelihoods(model) or model.observed_RVs)[0]
+    stored = {*found["posterior"], *found.get("graphs", ())}
+    readable = y.ndim <= 2 and all(rv.name in stored for rv in model.free_RVs)
+    return int(np.prod(shape_of(y, model))) if readable else 0
+
+
 def regression_mean(x: Array, draws: Point) -> Array:
     """``X beta`` and any unit effects, for (time, unit, regressor) regressors and common or unit slopes."""
     mean = draws["unit_effect"][:, None] if "unit_effect" in draws else np.zeros((1, *x.shape[:2]))
@@ -51,6 +61,8 @@ def regression_mean(x: Array, draws: Point) -> Array:
 class Equations:
     """``form`` and, by iteration, the ``Inputs`` of each batch; they broadcast to (draw, time, unit).
 
+    Scalars are (draw, 1, 1), vectors (draw, 1, unit) and matrices (draw, rows, columns), where the first
+    axis has length 1 if all draws agree. What the model lacks is None.
     ``absorbed=False`` leaves out the fixed effects that the likelihood integrates out.
     """
 
@@ -66,15 +78,14 @@ class Equations:
         self.panel = facts(model).get("panel")
         if spatial := likelihoods(model):
             (rv,) = spatial
-            op, observed = rv.owner.op, Function([model.rvs_to_values[rv]], [])({})[0]
-            self.name, self.form, self.description = rv.name, op.form, describe_likelihood(rv)
+            (self.form, given), observed = parts_of(rv), Function([model.rvs_to_values[rv]], [])({})[0]
+            self.name, self.description = rv.name, describe_likelihood(rv)
             # Derived anew, the fixed effects would undo whatever pm.do has changed since the fit.
-            integrated = ["unit_effect"] * self.form.unit_effects + ["time_effect"] * self.form.time_effects
-            stored = [v for v in model.deterministics if v.name in integrated and v.name in self.posterior]
-            given = op.inputs(op.dist_params(rv.owner))
-            self._inputs = OverDraws(
-                given if absorbed else given._replace(absorbed=pt.zeros(())), model, stored
-            )
+            effects = ["unit_effect"] * self.form.unit_effects + ["time_effect"] * self.form.time_effects
+            integrated = [name for name in effects if self.form.integrates and name in self.posterior]
+            stored = [variable for variable in model.deterministics if variable.name in integrated]
+            graphs = (given if absorbed else given._replace(absorbed=pt.zeros(()))).present()
+            self._fields, self._inputs = list(graphs), OverDraws(list(graphs.values()), model, stored)
             needed = self._inputs.names
         else:
             self.name, self.form, self.description = "y", STRUCTURAL, UNRESTRICTED
@@ -93,6 +104,11 @@ class Equations:
         check_observed(self.model)
         return np.atleast_2d(self.y)
 
+    def errors(self, given: Inputs) -> Array:
+        """``e``, net of all effects."""
+        given = given._replace(mu=given.mu + given.absorbed)
+        return self.form.residual(np.atleast_2d(self.y), given, self.form.operator.lag)
+
     def __iter__(self) -> Iterator[tuple[slice, Inputs]]:
         size = max([self.y.size, *(values[0].size for values in self.draws.values())])
         inputs = self._structural if self.description.unrestricted else self._declared
@@ -104,9 +120,9 @@ class Equations:
         def padded(values: Array, rank: int) -> Array:
             return np.expand_dims(values, tuple(range(1, 1 + rank - values.ndim)))
 
-        given, rank = Inputs(*self._inputs(self.draws, batch)), 1 + max(self.y.ndim, 2)
-        w = padded(given.w, given.w.ndim + rank - 3)
-        return Inputs._make(padded(values, rank) for values in given)._replace(w=w)
+        found = dict(zip(self._fields, self._inputs(self.draws, batch), strict=True))
+        w, rank = found.pop("w"), 1 + max(self.y.ndim, 2)
+        return Inputs(padded(w, w.ndim + rank - 3), **{name: padded(found[name], rank) for name in found})
 
     def _structural(self, batch: slice) -> Inputs:
         """The second stage's sigma2 also holds the first stage's error.

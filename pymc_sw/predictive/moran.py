@@ -39,8 +39,8 @@ def moran(
     values = np.empty((2, equations.count))
     for batch, given in equations:
         lag = partial(operator.lag, abs(given.w) if W is None else np.ones(1))
-        e = form.residual(y, given._replace(mu=given.mu + given.absorbed), form.operator.lag) / given.sigma
-        noise = rng.standard_normal((batch.stop - batch.start, *y.shape))
+        e = equations.errors(given) / given.sigma
+        noise = form.draw_noise(given._replace(sigma=1.0), (batch.stop - batch.start, *y.shape), rng)
         values[0, batch], values[1, batch] = _statistic(e, lag), _statistic(noise, lag)
     if np.isnan(values).all():
         raise ValueError("The model has no links to measure dependence along. Pass W=.")

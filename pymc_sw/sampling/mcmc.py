@@ -20,6 +20,7 @@ from pymc_sw.custom_steps.support import check_model
 from pymc_sw.distributions.stage_likelihood import stage_facts
 from pymc_sw.inputs.messages import check_count, choices, warn
 from pymc_sw.predictive import pointwise
+from pymc_sw.predictive.check import warn_of_misfit
 from pymc_sw.predictive.equations import has_equations
 from pymc_sw.results.diagnosis import diagnose
 from pymc_sw.results.finish import finish, stamp
@@ -53,7 +54,8 @@ def sample(
     >>> idata = sw.sample(model, random_seed=1)
 
     With a given W and conjugate priors the draws are as good as independent, and need no ``tune``.
-    It warns, with what to do next, if the chains do not agree. Other keywords go to ``pm.sample``.
+    It warns, with what to do next, if the chains do not agree, or if estimated links fail ``sw.check``.
+    Other keywords go to ``pm.sample``.
 
     Parameters
     ----------
@@ -123,6 +125,8 @@ def sample(
         report = diagnose(result)
         if report.problems or report.cautions:
             warn(" ".join([*report.problems, *report.cautions, "sw.diagnose(idata) has the details."]))
+        if reading.links is not None:
+            warn_of_misfit(result, model)
     return result
 
 

@@ -10,6 +10,7 @@ from scipy import signal, sparse
 from pymc_sw._evaluation import Function
 from pymc_sw.distributions.operators import DenseW, SignedW, SparseW
 from pymc_sw.logdet import Candidates
+from pymc_sw.predictive.reach import Reach
 from pymc_sw.results.diagnosis import convergence
 from pymc_sw.sampling.deferred import add_deterministics
 
@@ -40,7 +41,10 @@ def test_every_kind_of_w_answers_as_its_dense_matrix(kind):
     values, filters = rng.normal(size=(DRAWS, 2, n)), np.eye(n) - rho[:, None, None] * dense
     inverse = np.linalg.inv(filters)
     assert_allclose(operator.lag(w, values), values @ dense.mT, atol=1e-12)
-    assert_allclose(operator.lead(w, values, power=2), values @ dense**2, atol=1e-12)
+    reach = Reach(1.0, [(-rho[:, None, None] * share, matrix) for share, matrix in operator.terms(w)])
+    assert_allclose(reach.lead(values), values @ filters, atol=1e-12)
+    assert_allclose(reach.inner(reach @ reach, values), values @ (filters * (filters @ filters)), atol=1e-12)
+    assert_allclose(reach.columns(DRAWS, n).toarray(), filters.mT.reshape(-1, n), atol=1e-12)
     assert_allclose(operator.solve(rho[:, None, None], w, values), values @ inverse.mT, 1e-8, 1e-9)
     assert_allclose(operator.solve(rho[5], w[5], values[5, 0]), inverse[5] @ values[5, 0], 1e-8, 1e-9)
     both = np.stack([inverse, inverse @ dense], 1)

@@ -1,0 +1,73 @@
+"""How a change in y reaches the errors: the matrices ``d e[t] / d y[t]`` and ``d e[t + lag] / d y[t]``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_sw._typing import Array
+from pymc_sw.distributions.form import Form, Inputs, is_zero
+
+
+@dataclass(frozen=True)
+class Reach:
+    """``L = own * I + sum(coefficient * matrix)`` for a batch of draws.
+
+    Numbers are floats or (draw, 1, 1). A matrix is (draw, n, n), or one for all draws, which may be sparse.
+    """
+
+    own: Any
+    terms: list[tuple[Any, Any]]
+
+    def __matmul__(self, other: "Reach") -> "Reach":
+        terms = [(other.own * a, left) for a, left in self.terms]
+        terms += [(self.own * b, right) for b, right in other.terms]
+        terms += [(a * b, left @ right) for a, left in self.terms for b, right in other.terms]
+        return Reach(self.own * other.own, terms)
+
+    def lead(self, values: Array) -> Array:
+        """``L'`` applied along the last axis."""
+        return sum((a * _times(values, matrix) for a, matrix in self.terms), self.own * values)
+
+    def inner(self, other: "Reach", weights: Array) -> Array:
+        """The diagonal of ``L' diag(weights) other``, along the last axis."""
+        pairs = (a * b * _times(weights, left * right) for a, left in self.terms for b, right in other.terms)
+        return sum(
+            pairs, weights * (self.own * (other.own + other._diagonal()) + other.own * self._diagonal())
+        )
+
+    def _diagonal(self) -> Any:
+        """That of the terms."""
+        return sum(a * (m.diagonal() if m.ndim == 2 else m.diagonal(0, 1, 2)[:, None]) for a, m in self.terms)
+
+    def columns(self, draws: int, n: int) -> sparse.csr_array:
+        """(draws * n, n): each column of each draw's L, as a row."""
+        ones, total = np.ones((draws, 1, 1)), sparse.csr_array((draws * n, n))
+        for a, matrix in [(self.own, sparse.eye_array(n)), *self.terms]:
+            if sparse.issparse(matrix):
+                total = total + sparse.kron((a * ones)[:, 0], matrix.T, format="csr")
+            else:
+                total = total + sparse.csr_array((a * ones * matrix.mT).reshape(-1, n))
+        return total
+
+
+def reaches(form: Form, given: Inputs) -> tuple[Reach, Reach | None]:
+    """Into the errors of the same period, and into those of one later period, if any."""
+    w = form.operator.terms(given.w)
+
+    def less(own: Any, spatial: Any) -> Reach:
+        """``own * I - spatial * W``."""
+        return Reach(own, [] if is_zero(spatial) else [(-spatial * share, matrix) for share, matrix in w])
+
+    now = less(1.0, given.rho if form.simultaneous else 0.0)
+    if form.dynamic:
+        _, phi, eta = form.feedback(given.rho, given.phi, given.eta)
+        return now, now @ less(-phi, eta) if form.error else less(-phi, eta)
+    return now, less(0.0, given.rho) if form.time_lag else None
+
+
+def _times(values: Array, matrix: Any) -> Array:
+    if matrix.ndim > 2:
+        return values @ matrix
+    return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(values.shape)

@@ -1,0 +1,226 @@
+"""Four statistics of residuals that should be independent standard normals, against their replications.
+
+Arrays are (draw, time, unit). One trouble would distort the statistics of the others, so each that is found
+is taken out, of the residuals and of their replications alike, before the others are measured.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse, stats
+
+from pymc_sw._draws import batches
+from pymc_sw._typing import Array
+
+SHOCKS, PERSISTENCE, VARIANCES, TAILS = "common shocks", "persistence", "unequal variances", "heavy tails"
+#: A smaller p-value is an alarm. The four together then raise about one in 50 by chance.
+ALARM = 0.005
+#: There are as many replications as make this number of cells, within these limits.
+_CELLS, _LEAST_REPLICATIONS, _MOST_REPLICATIONS = 600_000, 50, 1000
+_MOST_FACTORS = 8
+#: Links that stand in for common shocks add their neighbours' errors to some units' residuals. That may raise
+#: Levene's F by this factor.
+_FALSE_LINKS = 2.0
+
+
+class Finding(NamedTuple):
+    """A statistic's mean over the draws and over the replications; NaN if the data cannot support it."""
+
+    statistic: float = np.nan
+    expected: float = np.nan
+    p_value: float = np.nan
+
+    @property
+    def alarm(self) -> bool:
+        return self.p_value < ALARM
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """What is taken out of residuals before a statistic is computed."""
+
+    unit_effects: bool
+    #: (unit, group): 1 where a unit shares a group's time effects. None without time effects.
+    membership: sparse.csr_array | None
+    #: The coefficient of an AR(1), whose removal costs the first period.
+    phi: float = 0.0
+    #: How many principal components.
+    factors: int = 0
+
+    def __call__(self, z: Array) -> Array:
+        if self.phi:
+            z = z[:, 1:] - self.phi * z[:, :-1]
+        if self.unit_effects:
+            z = z - z.mean(1, keepdims=True)
+        z = self.without_time_effects(z, np.ones(z.shape[-1]))
+        return z - self.common_part(z) if self.factors else z
+
+    @property
+    def groups(self) -> int:
+        """How many time effects each period has."""
+        return 0 if self.membership is None else self.membership.shape[1]
+
+    def free_periods(self, z: Array) -> int:
+        return z.shape[1] - self.unit_effects - bool(self.phi) - self.factors
+
+    def free_units(self, z: Array) -> int:
+        return z.shape[2] - self.groups - self.factors
+
+    def without_time_effects(self, z: Array, loading: Array) -> Array:
+        """The residuals of regressing each period of each group on ``loading``."""
+        if (membership := self.membership) is None:
+            return z
+
+        def group_sums(values: Array) -> Array:
+            return (values.reshape(-1, z.shape[-1]) @ membership @ membership.T).reshape(values.shape)
+
+        return z - loading * group_sums(loading * z) / group_sums(loading**2)
+
+    def standardized(self, z: Array) -> Array:
+        """Each unit over its own sd. What is left of a time effect then loads on ``1 / sd``, and goes."""
+        sd = _unit_sd(z)
+        return self.without_time_effects(z / sd, 1 / sd)
+
+    def common_part(self, z: Array) -> Array:
+        """The fit of each unit on the leading principal components of the standardised units."""
+        scaled = self.standardized(z)
+        vectors = np.linalg.eigh(_gram(scaled))[1][..., -self.factors :]
+        series = vectors if z.shape[1] <= z.shape[2] else np.linalg.qr(scaled @ vectors)[0]
+        return series @ (series.mT @ z)
+
+    def eigenvalues(self, z: Array) -> Array:
+        """Those of the units' correlation matrix, falling."""
+        return np.linalg.eigvalsh(_gram(self.standardized(z)))[:, ::-1] / z.shape[1]
+
+
+def examine(z: Array, cleaning: Cleaning, links: bool, rng: np.random.Generator) -> dict[str, Finding]:
+    """Look for each trouble. ``links`` says whether the residuals are those of estimated links."""
+    allowance = _allowance(z.shape[2], cleaning) if links else 1.0
+    persistence, shocks, variances, tails = _persistence(z, cleaning, rng), Finding(), Finding(), Finding()
+    whitened = _whitened(z, cleaning, persistence)
+    if min(whitened.free_periods(z), whitened.free_units(z)) >= 3:
+        observed, replicated = _compare(lambda part: whitened.eigenvalues(part)[:, 0], z, whitened, rng)
+        shocks = _finding(observed, allowance * replicated)
+    if shocks.alarm:
+        cleaning = replace(cleaning, factors=_count_factors(z, whitened, shocks.expected / allowance))
+        persistence = _persistence(z, cleaning, rng)
+        whitened = _whitened(z, cleaning, persistence)
+        allowance *= _FALSE_LINKS if links else 1.0
+
+    periods, units = whitened.free_periods(z), whitened.free_units(z)
+    if min(periods, units) >= 2:
+        observed, replicated = _compare(_levene, z, whitened, rng)
+        variances = _finding(observed, allowance * replicated)
+    if variances.alarm and periods >= 3:
+        tails = _finding(*_compare(lambda part: _kurtosis(part / _unit_sd(part)), z, whitened, rng))
+    elif not variances.alarm and periods * units >= 8:
+        tails = _finding(*_compare(_kurtosis, z, whitened, rng))
+    return {SHOCKS: shocks, PERSISTENCE: persistence, VARIANCES: variances, TAILS: tails}
+
+
+def _allowance(n: int, cleaning: Cleaning) -> float:
+    """By what factor the weak links that a fit misses may raise the eigenvalue and Levene's F.
+
+    Time effects hide more links, the fewer units share each. ``benchmarks/check_alarms.py`` tests this.
+    """
+    return 1 + max(0.12, min(4 * cleaning.groups / n, 0.5))
+
+
+def _persistence(z: Array, cleaning: Cleaning, rng: np.random.Generator) -> Finding:
+    if cleaning.free_periods(z) < 2:
+        return Finding()
+    return _finding(*_compare(_autocorrelation, z, cleaning, rng), two_sided=True)
+
+
+def _whitened(z: Array, cleaning: Cleaning, persistence: Finding) -> Cleaning:
+    """After an alarm, also take out the AR(1) that would have the autocorrelation that was found."""
+    if not persistence.alarm:
+        return cleaning
+
+    def expected(phi: float) -> float:
+        return _ar1_autocorrelation(phi, z.shape[1], cleaning.unit_effects)
+
+    found = np.clip(
+        expected(0.0) + persistence.statistic - persistence.expected, *map(expected, (-0.99, 0.99))
+    )
+    return replace(cleaning, phi=optimize.brentq(lambda phi: expected(phi) - found, -0.99, 0.99))
+
+
+def _ar1_autocorrelation(phi: float, periods: int, demeaned: bool) -> float:
+    """The limit of ``_autocorrelation`` over many units that follow a stationary AR(1)."""
+    reach = np.cumsum(phi ** np.arange(periods))
+    with_mean = demeaned * (reach + reach[::-1] - 1) / periods  # each period's covariance with the mean
+    of_mean = with_mean.mean()
+    return (phi - 2 * with_mean[1:].mean() + of_mean) / (1 - of_mean)
+
+
+def _count_factors(z: Array, cleaning: Cleaning, by_chance: float) -> int:
+    """How many eigenvalues exceed the largest that chance gives."""
+    most = min(_MOST_FACTORS, cleaning.free_periods(z) // 2, cleaning.free_units(z) // 2)
+    values = cleaning.eigenvalues(cleaning(z[:: -(-len(z) // 4)])).mean(0)
+    return int(np.clip((values > by_chance).sum(), 1, most))
+
+
+def _compare(
+    statistic: Callable[[Array], Array], z: Array, cleaning: Cleaning, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The statistic in each draw and in each replication.
+
+    Removing estimated components disturbs the rest, so the replications contain them too.
+    """
+    cells, common = z[0].size, np.zeros(z.shape[1:])
+    if cleaning.factors:
+        within = replace(cleaning, phi=0.0, factors=0)(z[:1])
+        common = cleaning.common_part(within) / (within - cleaning.common_part(within)).std()
+
+    def replicate(count: int) -> Array:
+        noise = rng.standard_normal((count, *z.shape[1:]))
+        if cleaning.phi:
+            noise[:, 1:] *= np.sqrt(1 - cleaning.phi**2)
+            for t in range(1, z.shape[1]):
+                noise[:, t] += cleaning.phi * noise[:, t - 1]
+        return common + noise
+
+    count = int(np.clip(_CELLS // cells, _LEAST_REPLICATIONS, _MOST_REPLICATIONS))
+    observed = [statistic(cleaning(z[batch])) for batch in batches(len(z), cells)]
+    replicated = [statistic(cleaning(replicate(b.stop - b.start))) for b in batches(count, cells)]
+    return np.concatenate(observed), np.concatenate(replicated)
+
+
+def _finding(observed: Array, replicated: Array, two_sided: bool = False) -> Finding:
+    """A shifted gamma with the replications' first three moments resolves smaller p-values than a count."""
+    statistic, expected = float(observed.mean()), float(replicated.mean())
+    score = (statistic - expected) / replicated.std(ddof=1)
+    if two_sided:
+        return Finding(statistic, expected, float(2 * stats.norm.sf(abs(score))))
+    skew = max(stats.skew(replicated, bias=False), 0.0)  # a negative one would bound the statistic
+    return Finding(statistic, expected, float(stats.pearson3.sf(score, skew)))
+
+
+def _autocorrelation(z: Array) -> Array:
+    """The correlation of successive periods, averaged over units."""
+    z = z / _unit_sd(z)
+    return (z[:, 1:] * z[:, :-1]).mean((1, 2))
+
+
+def _levene(z: Array) -> Array:
+    """Levene's F: the variance of ``|z|`` between units over that within them. Heavy tails raise both."""
+    size = np.abs(z)
+    return z.shape[1] * size.mean(1).var(1, ddof=1) / size.var(1, ddof=1).mean(1)
+
+
+def _kurtosis(z: Array) -> Array:
+    squares = z * z
+    return (squares * squares).mean((1, 2)) / squares.mean((1, 2)) ** 2
+
+
+def _unit_sd(z: Array) -> Array:
+    """The floor serves a unit that the effects fit exactly, such as one alone in its group."""
+    return np.sqrt((z * z).mean(1, keepdims=True) + 1e-12)
+
+
+def _gram(z: Array) -> Array:
+    """Cross-products of periods or of units, whichever are fewer. Both have the same nonzero eigenvalues."""
+    return z @ z.mT if z.shape[1] <= z.shape[2] else z.mT @ z
