@@ -90,12 +90,12 @@ class Equations:
         else:
             self.name, self.form, self.description = "y", STRUCTURAL, UNRESTRICTED
             observed, needed = facts(model)["panel"].y, ["Lambda", "beta"]
-        if missing := [name for name in needed if name not in self.posterior]:
-            raise ValueError(f"The result lacks {listing(missing)}. Pass the model that it was fitted with.")
         self.y: Array = np.asarray(observed, dtype=float)
         self.dims, _ = axes_of(self.name, self.y.shape, model)
         self.coords = {dim: list(model.coords[dim]) for dim in self.dims if model.coords.get(dim)}
         check_match(found, model, self.description, self.form.operator, self.y)
+        if missing := [name for name in needed if name not in self.posterior]:
+            raise ValueError(f"The result lacks {listing(missing)}. Pass the model that it was fitted with.")
         names = [name for name in {*needed, *_MEAN} if name in self.posterior]
         self.draws = {name: flat_draws(self.posterior[name]) for name in names}
 

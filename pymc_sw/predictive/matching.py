@@ -19,13 +19,16 @@ def check_match(
     """Compare whatever the result recorded. A hand-written model may hold new data by now."""
     posterior, differences = found["posterior"], []
     fitted = describe(found)
+    if not fitted.attributes().items() <= posterior.attrs.items():
+        # An earlier version took any sigma in a hand-written model, and did not record its kind.
+        fitted = replace(fitted, unit_variances=own.unit_variances, case_weights=own.case_weights)
     if None in (fitted.time_lag, own.time_lag):
         fitted = replace(fitted, time_lag=own.time_lag)
     if fitted.recorded and fitted.likelihood != own.likelihood:
         differences.append(f"likelihood ({fitted.likelihood}, against {own.likelihood})")
     elif fitted.recorded and fitted.time_lag != own.time_lag:
         differences.append("time lag")
-    for dim in ("unit", "regressor", "lagged"):
+    for dim in ("unit", "regressor", "lagged", "group"):
         labels = list(model.coords.get(dim) or ())
         if labels and dim in posterior.coords and posterior.indexes[dim].tolist() != labels:
             differences.append(f"{dim} labels")

@@ -1,8 +1,6 @@
-"""Each cell's density given the others, against the model's own logp normalised along that cell."""
+"""Errors, Moran's I and each cell's density given the others, under every option, by dense formulas."""
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import integrate, sparse, stats
@@ -11,9 +9,10 @@ from scipy.special import logsumexp
 import pymc_sw as sw
 from pymc_sw._axes import shape_of
 from pymc_sw._compat import from_groups
-from pymc_sw._evaluation import Function
+from pymc_sw.predictive.equations import Equations
 from pymc_sw.predictive.pointwise import is_cheap
 from pymc_sw.predictive.student import student_conditionals
+from pymc_sw.results.description import describe_likelihood
 
 N, PERIODS = 6, 5
 ROBUST = {"factors": 1, "variances": "unit", "errors": "student"}
@@ -27,6 +26,9 @@ CASES = [
         "unknown",
         {"fixed_effects": "both", "time_groups": "half", "case_weights": "size", "factors": 1},
     ),
+    ("sem", "known", {"fixed_effects": "both", "case_weights": "people"}),
+    ("sdem", "unknown", {"fixed_effects": "time", "time_groups": "half", "random_effects": "unit"}),
+    ("linear", "no", {"dynamic": "own", "fixed_effects": "unit", "errors": "student"}),
     ("sar", "known", {"time_lag": 2, "errors": "student"}),
     ("sar", "unknown", {"dynamic": "both", "fixed_effects": "both", "case_weights": "size", **ROBUST}),
     ("sem", "convex", {"dynamic": "both", "fixed_effects": "both", **ROBUST}),
@@ -34,14 +36,23 @@ CASES = [
 
 
 def built(family, kind, options, n=N, periods=PERIODS):
-    """A model of data with one gross outlier."""
+    """A model of data with one gross outlier, its table, and the matrices that it was given."""
     rng, truth = np.random.default_rng(0), sw.simulate(n=n, periods=periods, neighbors=2, random_seed=1)
-    table = truth.data.assign(half=truth.data["unit"] % 2, size=rng.uniform(0.3, 3, n * periods))
+    table = truth.data.sort_values(["time", "unit"], ignore_index=True)
+    table = table.assign(
+        half=table["unit"] % 2, size=rng.uniform(0.3, 3, len(table)), people=1 + table["unit"]
+    )
     table.loc[3 * n + 2, "y"] += 25
-    other = sw.nearest_neighbors(rng.normal(size=(n, 2)), 3)
-    kinds = {"known": truth.W, "convex": sw.ConvexW({"a": truth.W, "b": other}), "unknown": sw.UnknownW()}
-    W = kinds.get(kind, 1 - np.eye(n))
-    return getattr(sw, family)(truth.formula, table, W, unit="unit", time="time", **options)
+    matrices = [truth.W.to_numpy(), np.roll(np.eye(n), 1, 0)]
+    kinds = {
+        "no": [],
+        "known": matrices[:1],
+        "convex": [sw.ConvexW(dict(zip("ab", matrices, strict=True)))],
+        "unknown": [sw.UnknownW()],
+        "dense": [1 - np.eye(n)],
+    }
+    model = getattr(sw, family)(truth.formula, table, *kinds[kind], unit="unit", time="time", **options)
+    return model, table, matrices
 
 
 def arbitrary_result(model, draws):
@@ -59,23 +70,109 @@ def arbitrary_result(model, draws):
     return from_groups({"posterior": posterior})
 
 
-@pytest.mark.parametrize(("family", "kind", "options"), CASES)
-def test_against_the_logp_along_a_cell(family, kind, options):
-    model = built(family, kind, options)
-    result, y = arbitrary_result(model, 2), model.rvs_to_values[model["y"]].data
-    found = sw.log_likelihood(result, model).log_likelihood["y"].to_numpy()[0, 1]
+class Dense:
+    """The last draw's equations, written out from the table and the posterior's names."""
 
-    moved = pt.tensor("moved", shape=(None, *y.shape))
-    logp = pm.logp(model["y"], moved, warn_rvs=False)
-    logp = Function([logp.sum(tuple(range(1, logp.ndim)))], [moved, *model.free_RVs])
-    point = {name: values.to_numpy()[0, 1] for name, values in result.posterior.data_vars.items()}
-    u = np.arange(-600, 601) / 100
-    for t, i in [(0, 0), (-3, 2), (-2, 2), (-2, 4), (-1, 2)]:
-        panels = np.tile(y, (len(u), 1, 1))
-        panels[:, t, i] += 10 * np.sinh(u)
-        (heights,) = logp(point | {"moved": panels})
-        exact = heights[600] - logsumexp(heights, b=0.1 * np.cosh(u))
-        assert found[t, i] == pytest.approx(exact, abs=1e-4)
+    def __init__(self, family, options, table, matrices, result):
+        self.draw = {name: values.to_numpy()[0, -1] for name, values in result.posterior.data_vars.items()}
+        self.error, self.options = family in ("sem", "sdem"), options
+        self.lag = options.get("time_lag", int("dynamic" in options))
+        self.column = {name: table[name].to_numpy(float).reshape(-1, N) for name in table}
+        if (omega := self.draw.get("omega")) is None:
+            self.w = np.tensordot(self.draw.get("gamma", [1, 0]), matrices, 1)
+        else:
+            self.w = omega / np.maximum(omega.sum(1, keepdims=True), 1)
+        self.a = np.eye(N) - self.draw.get("rho", 0) * self.w
+        weights = self.column.get(options.get("case_weights"), np.ones((PERIODS, N)))[self.lag :]
+        self.sigma = np.sqrt(self.draw["sigma2"] / weights)
+
+    def errors(self, y):
+        """For panels that include the initial periods. Integrated effects stay in."""
+        value, w, lag = self.draw.get, self.w, self.lag
+        x = np.stack([self.column["x1"], self.column["x2"]], -1)[lag:]
+        now, before = y[..., lag:, :], y[..., : PERIODS - lag, :]
+        mean = x @ value("beta")[-2:] + value("beta")[:-2].sum() + x @ value("theta", np.zeros(2)) @ w.T
+        mean = mean + value("phi", 0) * before + value("eta", 0) * before @ w.T + value("unit_effect", 0)
+        if "time_effect" in self.draw:
+            by_group = value("time_effect").reshape(len(x), -1)
+            mean = mean + by_group[:, np.arange(N) % by_group.shape[1]]
+        if "initial_slope" in self.draw:
+            first = np.column_stack([self.column["y"][0], w @ self.column["y"][0]])
+            mean = mean + (first - first.mean(0)) @ value("initial_slope")
+        shocks = value("factors") @ value("loadings").T if "factors" in self.draw else 0
+        if self.error:
+            return (now - mean) @ self.a.T - shocks - value("unit_effect_filtered", 0)
+        return now - value("rho", 0) * (before if "time_lag" in self.options else now) @ w.T - mean - shocks
+
+    def standardized(self, y):
+        """(..., cell), less the least-squares fit of the effects that are integrated out."""
+        z, periods = self.errors(y) / self.sigma, len(self.sigma)
+        z = z.reshape(*z.shape[:-2], -1)
+        dummies = {"unit": np.tile(np.eye(N), (periods, 1)), "time": np.repeat(np.eye(periods), N, 0)}
+        if not (columns := [part for name, part in dummies.items() if f"{name}_effect_z" in self.draw]):
+            return z
+        spread = np.kron(np.eye(periods), self.a if self.error else np.eye(N))
+        design = spread @ np.hstack(columns) / self.sigma.reshape(-1, 1)
+        return z - z @ design @ np.linalg.pinv(design)
+
+    def log_conditional(self, t, i):
+        """The joint density, normalised along one cell."""
+        u = np.arange(-600, 601) / 100
+        panels = np.tile(self.column["y"], (len(u), 1, 1))
+        panels[:, self.lag + t, i] += 10 * np.sinh(u)
+        law = stats.t(self.draw["nu"]) if "nu" in self.draw else stats.norm()
+        heights = law.logpdf(self.standardized(panels)).sum(1)
+        return heights[600] - logsumexp(heights, b=0.1 * np.cosh(u))
+
+
+@pytest.mark.parametrize(("family", "kind", "options"), CASES)
+def test_against_dense_formulas(family, kind, options):
+    model, table, matrices = built(family, kind, options)
+    result = arbitrary_result(model, 2)
+    dense = Dense(family, options, table, matrices, result)
+
+    found = sw.log_likelihood(result, model).log_likelihood["y"].to_numpy()[0, -1]
+    exact = [dense.log_conditional(t, i) for t, i in np.ndindex(found.shape)]
+    np.testing.assert_allclose(found.ravel(), exact, atol=1e-4)
+
+    equations = Equations(result, model, None)
+    ((_, given),) = equations
+    e, effects = equations.errors(given)[-1], np.broadcast_to(given.absorbed, (2, *found.shape))[-1]
+    exact = dense.errors(dense.column["y"]) - (effects @ dense.a.T if dense.error else effects)
+    np.testing.assert_allclose(e, exact, atol=1e-9)
+
+    z = exact / dense.sigma - (exact / dense.sigma).mean(1, keepdims=True)
+    moran = sw.moran(result, model, matrices[1])["observed"][0, -1]
+    assert moran == pytest.approx(np.trace(z @ matrices[1] @ z.T) / (z**2).sum())
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ({"dynamic": "own"}, "dynamic=own"),
+        ({"factors": 1}, "factors=1"),
+        ({"variances": "unit"}, "unit variances"),
+        ({"errors": "student"}, "student"),
+        ({"case_weights": "size"}, "case weights"),
+        ({"time_groups": "half"}, "time groups"),
+        ({"random_effects": "unit"}, "random effects"),
+    ],
+)
+def test_a_fit_with_an_option_does_not_pass_for_one_without(option, words):
+    model, plain = (built("sar", "known", {"fixed_effects": "time"} | extra)[0] for extra in (option, {}))
+    result = arbitrary_result(model, 2)
+    result.posterior.attrs.update(describe_likelihood(model["y"]).attributes())
+    assert sw.moran(result, model)["observed"].notnull().all()
+    with pytest.raises(ValueError, match=f"{words}.*Pass the model that was fitted"):
+        sw.check(result, plain)
+
+
+def test_an_earlier_result_did_not_record_the_kind_of_sigma():
+    model, *_ = built("sar", "known", {"variances": "unit", "case_weights": "people"})
+    result = arbitrary_result(model, 2)
+    expected = sw.moran(result, model)["observed"]
+    result.posterior.attrs.update(likelihood="SAR, given W", spatial_error=0)
+    xr.testing.assert_equal(sw.moran(result, model)["observed"], expected)
 
 
 def at_first_cell(z, c, nu):
@@ -109,5 +206,5 @@ def test_student_errors_on_a_dense_w_are_not_stored_unasked():
         ("dense", None, True),
         ("dense", "student", False),
     ]:
-        model = built("sar", kind, {"errors": errors}, n=100, periods=5)
+        model, *_ = built("sar", kind, {"errors": errors}, n=100, periods=5)
         assert is_cheap(arbitrary_result(model, 2000), model) == cheap

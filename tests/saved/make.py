@@ -19,14 +19,14 @@ KINDS = ("unknown", "thinned", "known", "convex", "average", "unrestricted")
 NAMES = ["1", "2", "10", "Île", "$x^2$", "<b>"]
 
 
-def fit(kind):
+def build(kind):
     truth = sw.simulate("sdm", n=6, periods=16, neighbors=2, random_seed=1)
     dates = pd.date_range("2020-01-01", periods=16, freq="MS")
     data = truth.data.assign(unit=np.array(NAMES)[truth.data["unit"]], time=dates[truth.data["time"]])
     w = pd.DataFrame(truth.W.to_numpy(), NAMES, NAMES)
     ids = {"unit": "unit", "time": "time"}
     if kind == "unrestricted":
-        return sw.fit(sw.sar(truth.formula, data, sw.UnrestrictedW(), **ids), "cavi", 1, False, draws=10)
+        return sw.sar(truth.formula, data, sw.UnrestrictedW(), **ids)
     W = (
         sw.UnknownW()
         if kind in KINDS[:2]
@@ -34,7 +34,13 @@ def fit(kind):
         if kind == "known"
         else sw.ConvexW({"w": w, "all": 1 + 0 * w - np.eye(6)})
     )
-    model = sw.sdm(truth.formula, data, W, **ids, fixed_effects="both")
+    return sw.sdm(truth.formula, data, W, **ids, fixed_effects="both")
+
+
+def fit(kind):
+    model = build(kind)
+    if kind == "unrestricted":
+        return sw.fit(model, "cavi", 1, False, draws=10)
     if kind == "average":
         return sw.average_models(model, random_seed=1, progressbar=False, draws=10).idata
     most, mcmc.GRAPH_BYTES = mcmc.GRAPH_BYTES, 720 if kind == "thinned" else mcmc.GRAPH_BYTES

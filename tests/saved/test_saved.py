@@ -13,7 +13,7 @@ import pymc_sw as sw
 from pymc_sw._compat import PYMC6, groups
 from pymc_sw.results.description import describe
 from pymc_sw.results.finish import FORMAT, stamp
-from tests.saved.make import KINDS, fit, readings
+from tests.saved.make import KINDS, build, fit, readings
 
 FOLDER = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -55,6 +55,12 @@ def test_a_new_result_holds_all_that_a_released_one_did_and_survives_saving(kind
     assert earlier == replace(recorded, recorded=earlier.recorded, fixed_effects=None)
     del again.posterior.attrs["pymc_sw_fit"]  # what remains is all that the first release wrote
     assert describe(groups(again)) == recorded
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
+def test_a_stored_file_still_belongs_to_its_model(path):
+    report = sw.check(az.from_netcdf(str(path)), build(path.stem.rpartition("-")[2]))
+    assert report.table.loc["persistence", "p_value"] > 0.005
 
 
 def test_a_later_format_is_refused():
