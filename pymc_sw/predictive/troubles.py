@@ -142,9 +142,8 @@ def _whitened(z: Array, cleaning: Cleaning, persistence: Finding) -> Cleaning:
     def expected(phi: float) -> float:
         return _ar1_autocorrelation(phi, z.shape[1], cleaning.unit_effects)
 
-    found = np.clip(
-        expected(0.0) + persistence.statistic - persistence.expected, *map(expected, (-0.99, 0.99))
-    )
+    found = expected(0.0) + persistence.statistic - persistence.expected
+    found = min(max(found, expected(-0.99)), expected(0.99))
     return replace(cleaning, phi=optimize.brentq(lambda phi: expected(phi) - found, -0.99, 0.99))
 
 

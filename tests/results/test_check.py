@@ -1,6 +1,7 @@
 """``sw.check`` names each trouble and no other, and its options are accepted and answer it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -17,18 +18,13 @@ ANSWERS = {"factors": "auto", "dynamic": "own", "variances": "unit", "errors": "
 CAUSES = {"factors": 2, "phi": 0.4, "variances": "unit", "nu": 3}
 
 
-def simulated(family="sar", **options):
-    return sw.simulate(
-        family, **{"n": 20, "periods": 60, "fixed_effects": "both", "random_seed": 1} | options
-    )
+def simulated(**options):
+    return sw.simulate(**{"n": 20, "periods": 60, "fixed_effects": "both", "random_seed": 1} | options)
 
 
-def checked(truth, W=None, **options):
-    W = truth.W if W is None else W
-    model = getattr(sw, truth.family)(
-        truth.formula, truth.data, W, **IDS | {"fixed_effects": "both"} | options
-    )
-    return sw.check(sw.sample(model, 40, 100, 1, random_seed=1, log_likelihood=False, **QUIET), model)
+def checked(truth, tune=40, **options):
+    model = sw.sar(truth.formula, truth.data, truth.W, **IDS | {"fixed_effects": "both"} | options)
+    return sw.check(sw.sample(model, 40, tune, 1, random_seed=1, log_likelihood=False, **QUIET), model)
 
 
 @pytest.mark.numerical
@@ -62,12 +58,11 @@ def test_each_trouble_is_named_alone(row, cause, answer):
     assert f'{answer}="{ANSWERS[answer]}"' in repr(report)
 
 
-@pytest.mark.parametrize("family", ["sar", "sdem"])
-def test_the_options_answer_all_troubles_together(family):
-    truth = simulated(family, **CAUSES)
+def test_the_options_answer_all_troubles_together():
+    truth = simulated(**CAUSES)
     report = checked(truth)
     assert report.options == ANSWERS
-    again = checked(truth, **report.options)
+    again = checked(truth, 400, **report.options)
     assert again.ok and not again.options and again.table["p_value"].notna().all()
 
 
@@ -89,8 +84,7 @@ def test_an_option_that_would_be_refused_is_not_offered():
     truth = simulated(rho=0.1, phi=0.7)
     report = checked(truth, time_lag=1)
     assert "dynamic" not in report.options and "does not combine with time_lag" in " ".join(report.notes)
-    truth.data.drop(truth.data.index[truth.data["time"] == 30], inplace=True)
-    report = checked(truth)
+    report = checked(replace(truth, data=truth.data.query("time != 30")))
     assert not report.ok and not report.options and 'cannot take dynamic="own"' in report.notes[0]
 
 

@@ -87,11 +87,16 @@ def test_a_sigma_for_each_cell(fixed_effects, error, lag):
         (sw.SpatialError if error else sw.SpatialLag)(
             "y", W, pm.Uniform("rho"), X, sigma, observed=Y, **options
         )
-    if fixed_effects == "both":
-        with pytest.raises(ValueError, match="sigma that changes over time"):
-            sw.log_likelihood(one_draw(rho=0.6), model)
-        return
+    # Under such a sigma the fixed effects are variables of the model, and so are given.
+    idata, effects = one_draw(rho=0.6), {"unit_effect": W[0], "time_effect": X[:, 0]}
+    for rv in model.free_RVs[1:]:
+        idata.posterior[rv.name] = (
+            ("chain", "draw", rv.name[:4]),
+            [[effects[rv.name.removesuffix("_filtered")]]],
+        )
+    unit, time = (effects[f"{axis}_effect"] * (fixed_effects in (axis, "both")) for axis in ("unit", "time"))
     spread = np.linalg.inv(np.eye(Y.size) - 0.6 * np.kron(np.eye(4, k=-lag), W))
-    residual = Y - (X if error else (spread @ X.ravel()).reshape(Y.shape))
-    exact = leave_one_out(residual, spread, sigma**2, fixed_effects, error)
-    assert_allclose(pointwise(one_draw(rho=0.6), model)[0, 0].ravel(), exact, atol=1e-4)
+    direct, filtered = (X + time[:, None], unit + 0 * X) if error else (0, X + time[:, None] + unit)
+    residual = Y - direct - (spread @ filtered.ravel()).reshape(Y.shape)
+    exact = leave_one_out(residual, spread, sigma**2, None, error)
+    assert_allclose(pointwise(idata, model)[0, 0].ravel(), exact, atol=1e-4)

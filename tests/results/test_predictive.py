@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_sw as sw
-from pymc_sw._compat import groups
+from pymc_sw._compat import from_groups, groups
 from tests.links.models import INTERPRETED, QUIET
 from tests.results.dense import leave_one_out
 from tests.stats import assert_mean
@@ -177,8 +177,10 @@ def test_mistakes_are_named(fitted):
         sw.shock(idata, 0, "X1")
     with pytest.raises(ValueError, match="no unit 99"):
         sw.shock(idata, 99)
-    with pytest.raises(ValueError, match="lacks 'omega'"):
+    with pytest.raises(ValueError, match=r"given W.*against SAR, estimated W"):
         sw.predict(idata, fitted("unknown", "sar", None, 0)[1])
+    with pytest.raises(ValueError, match="lacks 'theta'"):
+        sw.predict(from_groups({"posterior": groups(idata)["posterior"].drop_vars("theta")}), model)
     with pytest.raises(ValueError, match="same type"):
         sw.predict(idata, model, table.assign(time=pd.to_datetime(table["time"].astype(str), format="%Y")))
     with pytest.raises(ValueError, match="no estimated links"):
