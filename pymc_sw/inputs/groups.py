@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sw._typing import Array
-from pymc_sw.inputs.labels import natural_order, unique_labels
+from pymc_sw.inputs.labels import natural_order, plain_labels, unique_labels
 from pymc_sw.inputs.layout import Layout, named_column
 from pymc_sw.inputs.messages import abridge, show
 
@@ -36,3 +36,17 @@ def read_groups(table: pd.DataFrame, layout: Layout, column: Hashable) -> tuple[
             f"{abridge(singles)}. Merge each with another group, or drop those units."
         )
     return groups, labels
+
+
+def check_same_groups(table: pd.DataFrame, layout: Layout, column: Hashable, fitted: pd.Index) -> None:
+    """Refuse a new table that puts a unit in another group than ``fitted``, which has the layout's order."""
+    codes, distinct = named_column(table, "time_groups", column)[layout.rows].factorize()
+    cells = np.flatnonzero(codes >= 0)
+    found, expected = plain_labels(distinct)[codes[cells]], fitted[cells % len(fitted)]
+    if len(moved := np.flatnonzero(found.to_numpy(object) != expected.to_numpy(object))):
+        new, old = found[moved[0]], expected[moved[0]]
+        cause = "a unit cannot change its group" if new in fitted else "that group has no fitted time effects"
+        raise ValueError(
+            f"time_groups={column!r} is {show(new)} for {layout.locate(cells[moved[:1]])} of the new data, "
+            f"but {cause}. It was fitted in {show(old)}. Correct the column, or leave it out."
+        )

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from pymc_sw._typing import Array, Dynamic, FixedEffects
 from pymc_sw.inputs.case_weights import read_case_weights
 from pymc_sw.inputs.formula import INTERCEPT, Terms, parse_formula
-from pymc_sw.inputs.groups import read_groups
+from pymc_sw.inputs.groups import check_same_groups, read_groups
 from pymc_sw.inputs.labels import match_labels
 from pymc_sw.inputs.layout import Layout, arrange, flat_table
 from pymc_sw.inputs.messages import check_count, check_option, choices, listing, show, warn
@@ -44,9 +44,10 @@ class Panel:
     appearance: Array = field(repr=False)
     terms: Terms = field(repr=False)
     dynamic: Dynamic = None
-    #: With ``time_groups=``, each unit's position in ``group_labels``.
+    #: With ``time_groups=``, each unit's position in ``group_labels``, and the name of their column.
     groups: Array | None = field(default=None, repr=False)
     group_labels: pd.Index | None = None
+    groups_column: Hashable | None = None
     #: With ``case_weights=``, the (T, n) weights and the name of their column.
     case_weights: Array | None = field(default=None, repr=False)
     case_weights_column: Hashable | None = None
@@ -55,8 +56,13 @@ class Panel:
         """The same regressors for a new table of the same units, and its periods.
 
         >>> x, times = panel.design_for(next_year)  # the response is not needed
+
+        The units keep their time groups, so the table may leave those out, but not contradict them.
         """
         table, layout, order = self._arrange(data)
+        if self.group_labels is not None and self.groups_column in table.columns:
+            fitted = self.group_labels[self.groups][np.argsort(order)]
+            check_same_groups(table, layout, self.groups_column, fitted)
         values, _ = self.terms.evaluate(table, layout)
         x = values.reshape(len(layout.times), len(self.units), values.shape[1])
         return np.ascontiguousarray(x[:, order, bool(self.fixed_effects) :]), layout.times
@@ -160,6 +166,7 @@ def read_panel(
         dynamic=dynamic,
         groups=groups,
         group_labels=group_labels,
+        groups_column=time_groups,
         case_weights=None if case_weights is None else read_case_weights(table, layout, case_weights),
         case_weights_column=case_weights,
     )

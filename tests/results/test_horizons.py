@@ -112,6 +112,7 @@ def test_a_time_lag_spreads_one_step_at_a_time(fitted):
 
 
 @pytest.mark.parametrize("case", [("known", "sdm", "both", 0), ("unrestricted", "sar", None, 0)])
+@pytest.mark.filterwarnings("ignore:With UnrestrictedW the intervals")
 def test_a_static_model_adjusts_at_once(fitted, case):
     _, _, idata = fitted(*case)
     assert all(sw.effects(idata, horizon=horizon).equals(sw.effects(idata)) for horizon in (0, 3, "long"))

@@ -99,6 +99,7 @@ def test_observed_labels_must_follow_the_coords():
         sw.SpatialLag("y", TRUTH.W, 0.5, observed=pd.DataFrame(Y).iloc[:, ::-1], dims=("time", "unit"))
 
 
+@pytest.mark.filterwarnings("ignore:With UnrestrictedW the intervals")
 def test_unstable_draws_predict_nothing(fitted):
     _, model, idata = fitted("unrestricted", "sar", None, 0)
     idata, posterior = idata.copy(), groups(idata)["posterior"].copy(deep=True)

@@ -116,7 +116,7 @@ def test_prediction_of_new_periods(fitted):
         y = sw.predict(idata, model, future, noise=False)[0, 0].to_numpy()
     own = d.x[:3] @ d.value["beta"] + d.x[:3] @ d.value["theta"] @ d.w.T + d.value["unit_effect"]
     np.testing.assert_allclose(y, own + d.rho * np.vstack([d.y[-2:], y[:1]]) @ d.w.T, atol=1e-8)
-    with pytest.raises(ValueError, match="without a gap"), pytest.warns(UserWarning):
+    with pytest.raises(ValueError, match="without a gap"):
         sw.predict(idata, model, future.assign(time=future["time"] + 3))
 
 
