@@ -1,9 +1,10 @@
 """Save a small result of each kind, for a new format version: ``python -m tests.saved.make``.
 
-Run it on both PyMC generations. Files of earlier formats stay, and must keep opening.
+Run it on both PyMC generations, with the kinds to save or else for all. Earlier files must keep opening.
 """
 
 import json
+import sys
 import warnings
 from pathlib import Path
 
@@ -16,6 +17,12 @@ from pymc_sw.results.finish import FORMAT
 from pymc_sw.sampling import mcmc
 
 KINDS = ("unknown", "thinned", "known", "convex", "average", "unrestricted")
+#: The builders' options came after the first release.
+OPTIONS = {
+    "robust": {"dynamic": "both", "factors": "auto", "variances": "unit", "errors": "student"}
+    | {"fixed_effects": "both", "time_groups": "side", "case_weights": "size"},
+    "random": {"dynamic": "own", "random_effects": "unit"},
+}
 NAMES = ["1", "2", "10", "Île", "$x^2$", "<b>"]
 
 
@@ -27,6 +34,9 @@ def build(kind):
     ids = {"unit": "unit", "time": "time"}
     if kind == "unrestricted":
         return sw.sar(truth.formula, data, sw.UnrestrictedW(), **ids)
+    if kind in OPTIONS:
+        data = data.assign(side=np.where(truth.data["unit"] < 3, "Süd", "Nord"), size=1 + truth.data["unit"])
+        return sw.sdm(truth.formula, data, sw.UnknownW() if kind == "robust" else w, **ids, **OPTIONS[kind])
     W = (
         sw.UnknownW()
         if kind in KINDS[:2]
@@ -54,22 +64,22 @@ def fit(kind):
 def readings(result):
     """What a user would read from the result, and the shape of everything in it."""
     weights = sw.weights(result)
+    tables = [weights, sw.effects(result), sw.shock(result, "Île", "x1")]
+    if "phi" in result.posterior:
+        tables += [sw.effects(result, horizon="long"), sw.shock(result, "Île", "x1", horizon=2)]
     return {
         "contents": {
             f"{g}/{name}": list(v.shape) for g, data in groups(result).items() for name, v in data.items()
         },
         "units": weights.index.tolist(),
         "ok": sw.diagnose(result).ok,
-        "numbers": [
-            table.to_numpy().ravel().tolist()
-            for table in (weights, sw.effects(result), sw.shock(result, "Île", "x1"))
-        ],
+        "numbers": [table.to_numpy().ravel().tolist() for table in tables],
     }
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for kind in KINDS:
+    for kind in sys.argv[1:] or [*KINDS, *OPTIONS]:
         result, path = fit(kind), Path(__file__).with_name(f"format{FORMAT}-pymc{5 + PYMC6}-{kind}.nc")
         result.to_netcdf(str(path), **({} if PYMC6 else {"compress": False}))
         path.with_suffix(".json").write_text(json.dumps(readings(result)) + "\n")
