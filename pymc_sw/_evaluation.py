@@ -4,7 +4,7 @@ The graphs behind a spatial likelihood are a few whole-array operations. Compili
 every process, which is longer than most fits, and PyTensor's own interpreter loops over entries in Python.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial, reduce
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -43,6 +43,7 @@ _SCALAR_OPERATIONS: dict[type, Operation] = {
     ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
     ps.Softplus: partial(np.logaddexp, 0.0),
 }
+_REDUCTIONS: dict[Any, np.ufunc] = {(ps.Add, "float64"): np.add, (ps.AND, "bool"): np.logical_and}
 
 
 def parents(graph: Tensor, values: Collection[Tensor]) -> frozenset[Tensor]:
@@ -86,7 +87,7 @@ class Function:
 
     def refresh(self) -> None:
         """Read ``pm.Data`` again at the next call."""
-        self._program.fixed = None
+        self._program.run = None
         self._result: list[Array] | None = None
 
     def __call__(self, point: Point) -> list[Array]:
@@ -141,7 +142,8 @@ class _Program:
             [*inputs, *ancestors(graphs, inputs), *(v for n in nodes for v in n.outputs)]
         )
         slots = {variable: slot for slot, variable in enumerate(variables)}
-        self.size, self.fixed = len(slots), None
+        self.arguments = len(inputs)
+        self.run: Operation | None = None
         self.leaves = {slots[v]: v for v in variables if v.owner is None and v not in inputs}
         self.once: list[_Instruction] = []
         self.each_call: list[_Instruction] = []
@@ -171,13 +173,16 @@ class _Program:
                     needed.update(instruction.inputs)
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        if self.fixed is None:
-            values: Any = [None] * self.size
-            for slot, leaf in self.leaves.items():
-                values[slot] = leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
-            self.fixed = _run(self.once, values)
-        values = _run(self.each_call, [*arguments, *self.fixed[len(arguments) :]])
-        return [np.asarray(values[slot]) for slot in self.outputs]
+        if self.run is None:
+            fixed = {
+                slot: leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
+                for slot, leaf in self.leaves.items()
+            }
+            read = {slot for step in self.each_call for slot in step.inputs}.union(self.outputs)
+            kept = [slot for step in self.once for slot in step.outputs if slot in read]
+            fixed |= zip(kept, _as_function(self.once, 0, kept, fixed)(), strict=True)
+            self.run = _as_function(self.each_call, self.arguments, self.outputs, fixed)
+        return [np.asarray(value) for value in self.run(*arguments)]
 
 
 def _fixed_branch(node: Apply) -> Tensor | None:
@@ -192,17 +197,25 @@ def _fixed_branch(node: Apply) -> Tensor | None:
     return branch if branch.type == node.outputs[0].type else None
 
 
-def _run(instructions: list[_Instruction], values: Any) -> Any:
-    for operation, inputs, outputs, finished in instructions:
-        result = operation(*[values[slot] for slot in inputs])
-        if len(outputs) == 1:
-            values[outputs[0]] = result
-        else:
-            for slot, value in zip(outputs, result, strict=True):
-                values[slot] = value
-        for slot in finished:
-            values[slot] = None
-    return values
+def _as_function(
+    instructions: list[_Instruction], arguments: int, outputs: list[int], fixed: dict[int, Any]
+) -> Operation:
+    """A Python function of the first slots, with a line such as ``v7 = f2(v3, v5)`` for each instruction.
+
+    A loop over the instructions would take longer than NumPy does on small arrays.
+    """
+
+    def listed(slots: Iterable[int]) -> str:
+        return ", ".join(f"v{slot}" for slot in slots)
+
+    lines = [f"def run({listed(range(arguments))}):"]
+    names = {f"v{slot}": value for slot, value in fixed.items()}
+    for number, step in enumerate(instructions):
+        names[f"f{number}"] = step.operation
+        lines.append(f"    {listed(step.outputs)} = f{number}({listed(step.inputs)})")
+        lines += [f"    del v{slot}" for slot in step.finished if slot not in fixed]
+    exec("\n".join([*lines, f"    return [{listed(outputs)}]"]), names)
+    return names.pop("run")
 
 
 def _operation(node: Apply) -> Operation:
@@ -212,6 +225,8 @@ def _operation(node: Apply) -> Operation:
     if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda value: np.asarray(value)[index]
+    if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get((type(op.scalar_op), node.inputs[0].dtype))):
+        return partial(ufunc.reduce, axis=op.axis, dtype=node.outputs[0].dtype)
     if isinstance(op, Blockwise):
         return np.matmul if isinstance(op.core_op, Dot) else _blockwise(node)
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:

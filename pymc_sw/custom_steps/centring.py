@@ -22,7 +22,9 @@ class Centred(NamedTuple):
 
     def time_shift(self, coefs: Array, rho: float) -> Array:
         """The time effects, less those that go with the centred columns."""
-        return np.einsum("c,cgt->gt", coefs, self.period_means) - rho * self.level
+        return (coefs @ self.period_means.reshape(len(coefs), -1)).reshape(
+            self.level.shape
+        ) - rho * self.level
 
 
 def centred(regression: Regression, groups: Array | None, by_unit: bool) -> Centred:

@@ -15,6 +15,9 @@ from pymc_sw.custom_steps.held import replica_at
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 
+#: Occasional blocks run at a rung's first visit in each draw, and then once in this many.
+_OCCASION = 4
+
 
 @cache
 def schedule(rungs: int) -> list[int]:
@@ -49,9 +52,11 @@ class Population:
         """Returns the cold replica, and the sums of its blocks' statistics and of the round trips."""
         replicas, ladder = [replica_at(target, point) for point in self.points], self.ladder.tolist()
         totals: dict[str, Any] = Counter()
+        frequent, visits = [block for block in blocks if not block.occasional], [0] * len(ladder)
         for _ in range(sweeps):
             for rung in schedule(len(ladder)):
-                for block in blocks:
+                due, visits[rung] = visits[rung] % _OCCASION == 0, visits[rung] + 1
+                for block in blocks if due else frequent:
                     result = block.update(replicas[rung], ladder[rung], rng)
                     if block.statistic and not rung:
                         totals[block.statistic] += result

@@ -36,6 +36,7 @@ class Quadratic(NamedTuple):
     #: (slot, slot): the columns of Q for which ``ready`` holds.
     columns: Array
     ready: Array
+    work: Array  # (term,)
 
 
 def empty_quadratic(residuals: Residuals, graph: Graph) -> Quadratic:
@@ -56,6 +57,7 @@ def empty_quadratic(residuals: Residuals, graph: Graph) -> Quadratic:
         grams=series @ series.transpose(0, 2, 1) if shared else np.empty((0, n, n)),
         columns=np.empty((width, width)),
         ready=np.empty(width, np.bool_),
+        work=np.empty(terms),
     )
 
 
@@ -145,8 +147,10 @@ def compute_column(quadratic: Quadratic, slot: int) -> None:
     fill(column, 0.0)
     for channel in range(len(grams)):
         add(column, weights[channel * first // len(grams)], grams[channel, slot])
-    for r in range(first, quadratic.span[1]):
-        add(column, weights[r] * basis[r, slot], basis[r])
+    factors = quadratic.work[first : quadratic.span[1]]
+    for r in range(factors.size):
+        factors[r] = weights[first + r] * basis[first + r, slot]
+    add_product(column, factors, basis[first : quadratic.span[1]])
 
 
 @leaf

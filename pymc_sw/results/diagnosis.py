@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_sw._typing import Array, Result
 from pymc_sw.results.description import describe
-from pymc_sw.results.feedback import KINDS
+from pymc_sw.results.feedback import KINDS, LONG_KINDS
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import Graphs, find_graphs
 from pymc_sw.results.mixing import halves, r_hat_and_ess
@@ -22,8 +22,12 @@ _LEAST_ESS = 100
 _MOVED = 0.25
 _MOST_ENTRIES = 40
 _MOST_SHOWN = 20
+_SHOCKS = 8
 _VARIATIONAL = "These draws come from a variational fit, so R-hat says nothing of its accuracy."
-_DERIVED = (*KINDS, "unit_effect", "time_effect", "unit_effect_z", "time_effect_z")
+_DERIVED = (*KINDS, *LONG_KINDS, "unit_effect", "time_effect")
+_DERIVED += ("unit_effect_z", "time_effect_z", "unit_effect_filtered")
+#: Only their product is identified: signs and order may differ between chains that agree.
+_FACTOR_PARTS = ("factors", "loadings", "factor_scale")
 #: What an unrestricted model makes Lambda and beta from.
 _INGREDIENTS = ("z", "local_scale", "slope")
 
@@ -159,6 +163,8 @@ def worst_rows(table: pd.DataFrame) -> pd.DataFrame:
 def parameter_draws(found: dict[str, xr.Dataset]) -> dict[str, Array]:
     """Every continuous variable; of a long one, entries spread evenly over it."""
     series, skipped = {}, _DERIVED + _INGREDIENTS * describe(found).unrestricted
+    if {"factors", "loadings"} <= set(found["posterior"].data_vars):
+        series, skipped = _common_shocks(found["posterior"]), skipped + _FACTOR_PARTS
     for name, variable in found["posterior"].data_vars.items():
         if name in skipped or variable.dtype.kind != "f":
             continue
@@ -170,6 +176,19 @@ def parameter_draws(found: dict[str, xr.Dataset]) -> dict[str, Array]:
             label = ", ".join(str(axis[i]) for axis, i in zip(labels, at, strict=True))
             series[f"{name}[{label}]" if shape else str(name)] = variable.data[:, :, *at]
     return series
+
+
+def _common_shocks(posterior: xr.Dataset) -> dict[str, Array]:
+    """Cells of ``factors @ loadings.T`` along its diagonal, net of the means that effects can take over."""
+    factors, loadings = (posterior[name].transpose("chain", "draw", ...) for name in ("factors", "loadings"))
+    picked = []
+    for side in (factors, loadings):
+        rows = np.linspace(0, side.shape[2] - 1, _SHOCKS).astype(int)
+        values = side.data[:, :, rows] - side.data.mean(2, keepdims=True)
+        picked.append((side[side.dims[2]].to_numpy()[rows], values))
+    (times, by_time), (units, by_unit) = picked
+    cells = np.einsum("cdrk,cdrk->rcd", by_time, by_unit)
+    return {f"common shock[{t}, {i}]": cell for t, i, cell in zip(times, units, cells, strict=True)}
 
 
 def _graph_summaries(graphs: Graphs) -> dict[str, Array]:

@@ -5,7 +5,7 @@ from pymc_sw.custom_steps.blocks.dynamics import Dynamics
 from pymc_sw.custom_steps.blocks.effects import Effects, Hold
 from pymc_sw.custom_steps.blocks.gaussian import Noise, Slopes
 from pymc_sw.custom_steps.blocks.links import Links, LinksByLogp
-from pymc_sw.custom_steps.blocks.precisions import Precisions
+from pymc_sw.custom_steps.blocks.precisions import Pooling, Precisions
 from pymc_sw.custom_steps.blocks.scalars import Rho, RhoWalk, Scale
 from pymc_sw.custom_steps.blocks.scales import EffectScales
 from pymc_sw.custom_steps.blocks.shares import Shares
@@ -26,6 +26,7 @@ BLOCKS: list[type[Block]] = [
     Slopes,
     Effects,
     EffectScales,
+    Pooling,
     Precisions,
     Scale,
     LinksByLogp,

@@ -22,6 +22,8 @@ class Block:
     collapses: ClassVar[bool] = False
     #: Can no other block tell whether it ran? Then once for each stored draw is enough.
     last: ClassVar[bool] = False
+    #: Do the links barely shift its conditional? Then it runs in only some of a draw's further sweeps.
+    occasional: ClassVar[bool] = False
 
     def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
         """Do the work on graphs here, once; numbers are read in ``start_chain``."""

@@ -18,7 +18,7 @@ from pymc_sw.custom_steps.target import Target
 class Dynamics(Block):
     """With the slopes integrated out, and together with rho, which the data and stability tie to both."""
 
-    step, collapses = "griddy_gibbs", True
+    step, collapses, occasional = "griddy_gibbs", True, True
 
     def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
         super().__init__(reading, values, compile_kwargs)

@@ -68,34 +68,20 @@ def _pooling(reading: Reading, variance: Tensor) -> list[Tensor]:
 
 
 class Precisions(Block):
-    """One variance for all errors, or one for each unit, group or cell.
-
-    The parameters of a vector's prior are drawn first, with the vector integrated out.
-    """
-
-    def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
-        super().__init__(reading, values, compile_kwargs)
-        self.variances, self.clouds = [], {}
-        for variance in reading.variances:
-            if pooling := [value for value in _pooling(reading, variance) if value in values]:
-                others = [term for term in reading.prior_terms(*pooling) if term is not reading.rv(variance)]
-                self.clouds[variance.name] = Cloud(
-                    reading, pooling, reading.logp(others), reading.parameters(variance)
-                )
-            if pooling or variance in values:
-                self.variances.append(variance)
+    """One variance for all errors, or one for each unit, group or cell."""
 
     @staticmethod
     def claims(reading: Reading) -> Sequence[Tensor]:
-        pooling = [value for variance in reading.variances for value in _pooling(reading, variance)]
-        return list(dict.fromkeys(reading.variances + pooling))
+        return reading.variances
+
+    def variances(self) -> list[Tensor]:
+        return self.values
 
     def start_chain(self, target: Target, rungs: int) -> None:
-        self.factors = [GammaFactor(self.reading, value) for value in self.variances]
+        self.factors = [GammaFactor(self.reading, value) for value in self.variances()]
         self.entries = {
-            value.name: entry_of_each_cell(self.reading, value, target) for value in self.variances
+            value.name: entry_of_each_cell(self.reading, value, target) for value in self.variances()
         }
-        self.tuning = {name: cloud.start_chain() for name, cloud in self.clouds.items()}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> None:
         for factor in self.factors:
@@ -108,28 +94,49 @@ class Precisions(Block):
                 )
             # The error is proportional to the factor.
             loss = inverse_temperature * error / (2 * factor.at(replica.point))
-            if factor.name in self.clouds:
-                shape, rate = self._pool(factor, replica, power, loss, inverse_temperature, rng)
-            else:
-                shape, rate = factor.prior(replica.point)
+            shape, rate = self.prior(factor, replica, power, loss, rng)
             factor.move(replica, rng.standard_gamma(shape + power) / (rate + loss))
 
-    def _pool(
-        self,
-        factor: GammaFactor,
-        replica: Replica,
-        power: Array,
-        loss: Array,
-        inverse_temperature: float,
-        rng: np.random.Generator,
+    def prior(
+        self, factor: GammaFactor, replica: Replica, power: Array, loss: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Draw the prior's parameters, given a likelihood ``factor ** power * exp(-factor * loss)``."""
+        """The factor's prior shape and rate. Its likelihood is ``factor ** power * exp(-factor * loss)``."""
+        return factor.prior(replica.point)
+
+
+class Pooling(Precisions):
+    """The parameters of the prior of a vector of variances, with the vector integrated out and redrawn."""
+
+    occasional = True
+
+    def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
+        super().__init__(reading, values, compile_kwargs)
+        self.clouds = {}
+        for variance in reading.variances:
+            if pooling := [value for value in _pooling(reading, variance) if value in values]:
+                others = [term for term in reading.prior_terms(*pooling) if term is not reading.rv(variance)]
+                parameters = reading.parameters(variance)
+                self.clouds[variance.name] = Cloud(reading, pooling, reading.logp(others), parameters)
+
+    @staticmethod
+    def claims(reading: Reading) -> Sequence[Tensor]:
+        return list(dict.fromkeys(v for variance in reading.variances for v in _pooling(reading, variance)))
+
+    def variances(self) -> list[Tensor]:
+        return [value for value in self.reading.variances if value.name in self.clouds]
+
+    def start_chain(self, target: Target, rungs: int) -> None:
+        super().start_chain(target, rungs)
+        self.tuning = {name: cloud.start_chain() for name, cloud in self.clouds.items()}
+
+    def prior(
+        self, factor: GammaFactor, replica: Replica, power: Array, loss: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         cloud, tuning = self.clouds[factor.name], self.tuning[factor.name]
         values, log_prior, parts = cloud.around(replica.point, tuning, 1.0, rng)
         shape, rate = (part + np.zeros((cloud.size, 1)) for part in factor.shape_and_rate(*parts))
-        power = (
-            np.ravel(power)[:1] if np.ptp(power) == 0 else power
-        )  # which spares most of the Gamma functions
+        if np.ptp(power) == 0:  # which spares most of the Gamma functions
+            power = np.ravel(power)[:1]
         with np.errstate(all="ignore"):
             constants = gammaln(shape + power) - gammaln(shape) + shape * np.log(rate)
             logp = log_prior + (constants - (shape + power) * np.log(rate + loss)).sum(1)

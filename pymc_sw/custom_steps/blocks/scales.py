@@ -43,7 +43,7 @@ def _scales(reading: Reading) -> dict[str, Tensor]:
 class EffectScales(Block):
     """Each on a grid through its current value, as in ``scalars.py``, with its own effects integrated out."""
 
-    collapses = True
+    collapses, occasional = True, True
 
     def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
         super().__init__(reading, values, compile_kwargs)

@@ -15,7 +15,7 @@ from pymc_sw.kernels.student import student_log_likelihood
 class Tails(GridBlock):
     """nu, with the weights integrated out."""
 
-    part, window = "nu", 24
+    part, window, occasional = "nu", 24, True
 
     @staticmethod
     def claims(reading: Reading) -> Sequence[Tensor]:
