@@ -11,9 +11,9 @@ from scipy import sparse, special, stats
 from pymc_sw._jit import kernel
 from pymc_sw.kernels import determinant, stream
 from pymc_sw.kernels.directed import Effort, scan_directed
-from pymc_sw.kernels.effects import metric_of
+from pymc_sw.kernels.effects import Side, absorbing
 from pymc_sw.kernels.graph import LinkPrior, all_candidates, candidates_among, graph_of, in_slots, omega_of
-from pymc_sw.kernels.likelihood import Parameters, Regression, SlopePrior, likelihood_of
+from pymc_sw.kernels.likelihood import Metric, Parameters, Regression, SlopePrior, likelihood_of
 from pymc_sw.kernels.moments import combined_pencil, moments_of
 from pymc_sw.kernels.pencil import graph_pencil, marginals
 from pymc_sw.kernels.proposals import affinities
@@ -35,15 +35,28 @@ def random_graph(rng, allowed, symmetric=False):
     return (omega & omega.T if symmetric else omega).astype(np.int8)
 
 
+#: Each unit has a flat effect of its own, and a loading with this prior precision on this factor.
+FACTOR, LOADING_PRECISION = np.array([1.0, -2.0, 0.5, 0.0, 1.5]), 0.7
+
+
 def random_model(rng, n, error, durbin, time_effects, cell_weights, size=1.0):
-    """With unequal weights. Cell weights come with unit effects, and hold any time effects."""
+    """With unequal weights. Cell weights come with unit effects and loadings, and hold any time effects."""
     own, lag = size * rng.normal(size=(2, 4, n, PERIODS))
-    lagged, level = np.array([durbin, False, False, durbin]), rng.normal(size=PERIODS) * size * (not error)
-    source, lag = size * rng.normal(size=(n, PERIODS)), lag * lagged[:, None, None]
-    regression = Regression(
-        own, lag, lagged, source, level, error, 2.0 * PERIODS, float(PERIODS * time_effects)
+    lagged, lag = (
+        np.array([durbin, False, False, durbin]),
+        lag * np.array([durbin, 0, 0, durbin])[:, None, None],
     )
-    metric = metric_of(rng.uniform(0.3, 3, (PERIODS, n) if cell_weights else n), (n, PERIODS), cell_weights)
+    source, level, shocks = size * rng.normal(size=(3, n, PERIODS))
+    integrated = float(PERIODS * (time_effects and not cell_weights))
+    regression = Regression(
+        own, lag, lagged, source, level * (not error), shocks * cell_weights, error, 2.0 * PERIODS, integrated
+    )
+    weights = rng.uniform(0.3, 3, (n, PERIODS if cell_weights else 1)) * np.ones(PERIODS)
+    metric = Metric(weights, np.empty((n, 0, PERIODS)), not cell_weights)
+    if cell_weights:
+        units = Side(*np.zeros((2, 2, n)), np.outer([0, LOADING_PRECISION], np.ones(n)), np.arange(2))
+        periods = units._replace(values=np.array([np.ones(PERIODS), FACTOR]))
+        metric = absorbing(metric, units, periods, TEMPERED * PRECISION)
     root = rng.normal(size=(3, 3))
     prior = SlopePrior(root @ root.T + np.eye(3), rng.normal(size=3))
     return regression, metric, prior
@@ -60,17 +73,19 @@ def dense_gaussian(w, model, rho):
     columns = u - rho * w @ u if regression.error else u.copy()
     if not regression.error:
         columns[0] -= rho * (w @ regression.source - regression.level)
+    columns[0] -= regression.shocks
     loading = 1 - rho * w.sum(1) * regression.error
-    dummies = [
-        np.outer(loading, period) for period in np.eye(PERIODS) if regression.time_effects and metric.steady
-    ]
-    dummies += [np.outer(unit, np.ones(PERIODS)) for unit in np.eye(n) if not metric.steady]
+    dummies = [np.outer(loading, period) for period in np.eye(PERIODS) if regression.time_effects]
+    if not metric.steady:
+        dummies = [np.outer(unit, series) for series in (np.ones(PERIODS), FACTOR) for unit in np.eye(n)]
     design = (np.array([*columns, *dummies]) * np.sqrt(b * precision * metric.weights)).reshape(
         -1, n * PERIODS
     )
     gram = design @ design.T
     posterior, shift = gram[1:, 1:].copy(), -gram[1:, 0]
     posterior[:3, :3] += prior.precision
+    if not metric.steady:
+        posterior[-n:, -n:] += LOADING_PRECISION * np.eye(n)
     shift[:3] += prior.shift
     covariance = np.linalg.inv(posterior)
     value = shift @ covariance @ shift - gram[0, 0] - np.linalg.slogdet(posterior)[1]

@@ -20,6 +20,13 @@ SHAPE, RATES = 4.0, np.array([2.0, 12.0])
 P = np.array([[0, 0.5, 0.5, 0], [0.5, 0, 0, 0.5], [0.5, 1, 0, 0], [0.3, 0, 0, 0]])
 
 
+def anchor(y, x):
+    """On hot rungs, a prior keeps an error family's time effects near the mean of what the slopes leave."""
+    columns = [*np.zeros((en.N, en.PERIODS)), *np.eye(en.PERIODS)[1:], x.mean(1), x.mean(1), y.mean(1)]
+    centred = np.array([column - column.mean() for column in columns])
+    return en.N / (y - y.mean(0) - y.mean(1, keepdims=True) + y.mean()).var() * centred @ centred.T
+
+
 def exact_target(y, x, error, groups, b):
     """A tempered SDM or SDEM with flat unit and time effects, as a weighted regression on dummies."""
     graphs = en.all_graphs()
@@ -29,7 +36,8 @@ def exact_target(y, x, error, groups, b):
     design = np.stack([np.broadcast_to(c, (len(w), *y.shape)) for c in [*dummies, x, x @ w.mT, y]], 1)
     taus = np.stack(np.meshgrid(*[np.geomspace(0.15, 20, 16) / rate for rate in RATES]), -1).reshape(-1, 2)
     masks = np.array([np.broadcast_to(groups == g, y.shape).ravel() for g in range(2)])
-    absorbed = len(dummies) / y.size
+    held = groups.ndim > 1  # weights that change over time make the effects variables of the model
+    absorbed = 0 if held else len(dummies) / y.size
     powers = masks.sum(1) * (b * (1 - absorbed) + absorbed) / 2
     log_taus = stats.gamma.logpdf(taus, SHAPE + 1, scale=1 / RATES).sum(1) + np.log(taus) @ powers
 
@@ -40,11 +48,13 @@ def exact_target(y, x, error, groups, b):
         z[:, -1] = y @ a.mT
         z = z.reshape(len(w), -1, y.size)
         gram = np.einsum("pm,mgab->pgab", b * taus, np.array([(z * mask) @ z.mT for mask in masks]))
+        if error and held:
+            gram += (1 - b) * anchor(y, x)
         gram[..., [-3, -2], [-3, -2]] += 1  # standard normal slopes
         pivots = np.diagonal(np.linalg.cholesky(gram), axis1=2, axis2=3)
         # The error family's unit dummies pass through A, so their integral takes one |A| away.
         jacobian = (b * (en.PERIODS - 1) + error) * np.linalg.slogdet(a)[1]
-        jacobian += error * (1 - b) * (en.PERIODS - 1) / 2 * np.log((a.sum(2) ** 2).sum(1))
+        jacobian += (error and not held) * (1 - b) * (en.PERIODS - 1) / 2 * np.log((a.sum(2) ** 2).sum(1))
         log = (
             np.log(mass * rho_weight) + jacobian - np.log(pivots[..., :-1]).sum(2) - pivots[..., -1] ** 2 / 2
         )
