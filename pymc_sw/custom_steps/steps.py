@@ -7,6 +7,7 @@ from pymc.step_methods.compound import Competence
 
 from pymc_sw._typing import Tensor
 from pymc_sw.custom_steps.base import SpatialStep
+from pymc_sw.custom_steps.ladder import Population
 from pymc_sw.custom_steps.naming import LINK_STATS
 from pymc_sw.distributions.adjacency import AdjacencyRV
 
@@ -19,12 +20,16 @@ class ConjugateGibbs(SpatialStep):
     Slopes are Normal, MvNormal or Flat variables that enter ``mu`` and ``lagged_mu`` linearly. A variance is
     InverseGamma, or its reciprocal Gamma, and is a factor of ``sigma ** 2`` for all errors or for each unit,
     group or cell. Their parameters may be other variables of the model.
+
+    It also takes the likelihood's Normal or flat effects, factors and loadings, the scales of those, the
+    parameters that pool a vector of variances, and nu.
     """
 
     name = "conjugate_gibbs"
     needs = (
         "a Normal, MvNormal or Flat variable that enters the mean of a spatial likelihood linearly, or an "
-        "InverseGamma error variance, on which no potential or other variable depends"
+        "InverseGamma error variance, on which no potential or other variable depends; or nu, or a Normal "
+        "variable that is the likelihood's factors, loadings or random_effect"
     )
 
 
@@ -74,12 +79,18 @@ class GriddyGibbs(SpatialStep):
     Each iteration lays an even grid through the current value, with a random spacing and offset, scaled
     during tuning to the conditional's width. Any prior and potential is evaluated on it from the model's
     graph. For an unknown W the grid uses an approximate ``log|A|``, which a Metropolis test corrects. The
-    slopes that have Gaussian priors are integrated out, and then redrawn.
+    slopes that have Gaussian priors are integrated out, and then redrawn. It also takes the phi and eta of a
+    dynamic model, which it moves together with rho.
     """
 
     name = "griddy_gibbs"
-    needs = "the one scalar behind the rho of a spatial likelihood whose W is given or an Adjacency"
+    needs = (
+        "the one scalar behind the rho, phi or eta of a spatial likelihood whose W is given or an Adjacency"
+    )
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"rho_moved": (np.bool_, [])}
+
+    def advance(self, population: Population) -> dict[str, Any]:
+        return {"rho_moved": False} | super().advance(population)
 
 
 class TunedMetropolis(SpatialStep):
@@ -89,7 +100,7 @@ class TunedMetropolis(SpatialStep):
     """
 
     name = "tuned_metropolis"
-    needs = GriddyGibbs.needs
+    needs = "the one scalar behind the rho of a spatial likelihood whose W is given or an Adjacency"
     stats_dtypes_shapes = GriddyGibbs.stats_dtypes_shapes
 
     @classmethod
@@ -110,6 +121,7 @@ class SpatialGibbs(SpatialStep):
 
     def __init__(self, vars: Any = None, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
-        running = [step for step in AUTOMATIC if any(block.step == step.name for block in self.blocks)]
+        reporting = {block.step for block in self.blocks if block.statistic}
+        running = [step for step in AUTOMATIC if step.name in reporting]
         self.stats_dtypes_shapes = {k: v for step in running for k, v in step.stats_dtypes_shapes.items()}
         self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]

@@ -63,7 +63,11 @@ def test_the_target_is_the_models_logp(likelihood, fixed_effects):
         point["omega"] = rng.choice(en.all_graphs())
         replica = Replica(target, point)
         # Under unequal weights, ``fit`` leaves out the part of the effects' integral that is not tempered.
-        h, a, free = np.exp(-2 * point["sigma_log__"]), replica.loading(), replica.regression.time_effects
+        h, a, free = (
+            np.exp(-2 * point["sigma_log__"]),
+            replica.reach(np.ones((4, 1)))[:, 0],
+            replica.regression.time_effects,
+        )
         untempered = free / 2 * (np.log(h).mean() + np.log(a @ a) - np.log(h @ a**2))
         differences.append(replica.fit() + untempered - logp(point))
     assert np.ptp(differences) < 1e-8

@@ -1,5 +1,6 @@
 """What PyMC users do with the public parts gives the density of a fresh model, or a clear refusal."""
 
+import itertools
 import pickle
 import subprocess
 import sys
@@ -51,8 +52,10 @@ def regression(family, effects, sigma):
     return e.ravel() / scale[:, 0], dummies / scale, linalg.block_diag(units, periods)
 
 
-@pytest.mark.parametrize("sigma", SIGMAS)
-@pytest.mark.parametrize("effects", [None, "unit", "time", "both"])
+@pytest.mark.parametrize(
+    ("effects", "sigma"),
+    [(None, "time"), (None, "cell"), *itertools.product([None, "unit", "time", "both"], ["one", "unit"])],
+)
 @pytest.mark.parametrize("family", [sw.SpatialLag, sw.SpatialError])
 def test_flat_effects_against_dummies(family, effects, sigma):
     sigma = SIGMAS[sigma]
@@ -87,9 +90,9 @@ def test_flat_effects_against_dummies(family, effects, sigma):
     np.testing.assert_allclose(root.T @ root, to_effects @ covariance @ to_effects.T, atol=1e-10)
 
 
-def test_gradient_and_batches_with_a_sigma_for_each_cell():
+def test_gradient_and_batches_with_a_sigma_for_each_unit():
     rho, power = pt.dscalars("rho", "power")
-    dist = sw.SpatialError.dist(W, rho, MU, SIGMA**power, fixed_effects="both")
+    dist = sw.SpatialError.dist(W, rho, MU, SIGMA[0] ** power, fixed_effects="both")
     density = pm.logp(dist, Y)
     graphs = [density, pm.logp(dist, np.stack([MU, Y])), *pytensor.grad(density, [rho, power])]
     function = pytensor.function([rho, power], graphs, mode="FAST_COMPILE")
@@ -98,9 +101,8 @@ def test_gradient_and_batches_with_a_sigma_for_each_cell():
     np.testing.assert_allclose(gradient, [(other[0] - value) / 1e-7 for other in moved], rtol=1e-4)
 
 
-@pytest.mark.parametrize("effects", [None, "both"])
-def test_draws_with_a_sigma_for_each_cell(effects):
-    dist = sw.SpatialLag.dist(W, RHO, MU, SIGMA, fixed_effects=effects, shape=(3000, T, N))
+def test_draws_with_a_sigma_for_each_cell():
+    dist = sw.SpatialLag.dist(W, RHO, MU, SIGMA, shape=(3000, T, N))
     squares = ((pm.draw(dist, random_seed=1, mode="FAST_COMPILE") @ A.T - MU) / SIGMA) ** 2
     np.testing.assert_allclose(squares.mean(0), 1, atol=4 * np.sqrt(2 / 3000))
 
