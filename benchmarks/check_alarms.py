@@ -82,7 +82,9 @@ TROUBLES = [
     Design(truth={"nu": 4}),
     Design(truth=ALL),
     Design(periods=20, truth=ALL),
+    *(Design(periods=periods, rho=0.0, truth={"factors": 2}) for periods in (40, 20, 10)),
     Design(kind="known", truth=ALL),
+    Design(periods=10, kind="known", truth={"factors": 2}),
 ]
 OPTIONS = [
     *TROUBLES[:2],
@@ -126,7 +128,7 @@ def checked(design, seed, folder):
     if path and path.exists():
         idata = pickle.loads(path.read_bytes())
     else:
-        idata = sw.sample(model, 120, 200, 1, 1, seed, temperatures=1, **QUIET).sel(draw=slice(0, None, 3))
+        idata = sw.sample(model, 120, 300, 1, 1, seed, temperatures=1, **QUIET).sel(draw=slice(0, None, 3))
         if path:
             path.write_bytes(pickle.dumps(idata))
     start = time.process_time()

@@ -16,10 +16,12 @@ from pymc_sw.distributions.form import Form
 from pymc_sw.inputs.messages import warn
 from pymc_sw.predictive.equations import Equations, cells_of
 from pymc_sw.predictive.remedies import Remedies
-from pymc_sw.predictive.troubles import ALARM, TAILS, VARIANCES, Cleaning, Finding, examine
+from pymc_sw.predictive.troubles import ALARM, SHOCKS, TAILS, VARIANCES, Cleaning, Finding, examine
 
 #: The most observations that ``sw.sample`` checks unasked.
 _MOST_CELLS = 50_000
+#: In a shorter panel, links can imitate common shocks too well for the residuals to show them.
+_SHORT_PANEL = 40
 
 
 @dataclass
@@ -92,6 +94,8 @@ def check(idata: Result, model: pm.Model, *, draws: int = 40, random_seed: Seed 
     with one_blas_thread():
         findings = examine(z, _cleaning(equations.form, z.shape[2]), description.weights == "links", rng)
     notes = _unchecked(findings, *z.shape[1:])
+    if description.weights == "links" and not (description.factors or findings[SHOCKS].alarm):
+        notes += _unseen_shocks(z.shape[1])
     if description.unrestricted:
         findings[VARIANCES] = Finding()
         notes.append("UnrestrictedW gives each unit its own variance, so there is none to compare.")
@@ -127,6 +131,14 @@ def _cleaning(form: Form, n: int) -> Cleaning:
     groups = np.zeros(n, int) if form.groups is None else np.array(form.groups)
     membership = sparse.csr_array((np.ones(n), (np.arange(n), groups)))
     return Cleaning(form.unit_effects, membership if form.time_effects else None)
+
+
+def _unseen_shocks(periods: int) -> list[str]:
+    note = (
+        f"With only {periods} periods, links can stand in for common shocks and raise no alarm. See whether "
+        'they survive factors="auto".'
+    )
+    return [note] if 2 < periods < _SHORT_PANEL else []
 
 
 def _unchecked(findings: dict[str, Finding], periods: int, n: int) -> list[str]:

@@ -112,6 +112,12 @@ def test_a_report_does_not_change(fitted, case):
     assert sw.check(idata, model).table.equals(sw.check(idata, model.copy()).table)
 
 
+def test_links_in_a_short_panel_get_a_caution(fitted):
+    for kind, fixed_effects, family in [("unknown", None, "sar"), ("known", "both", "sdm")]:
+        _, model, idata = fitted(kind, family, fixed_effects, 0)
+        assert ("With only 6 periods" in repr(sw.check(idata, model))) == (kind == "unknown")
+
+
 def test_unrestricted_w_has_no_variances_to_compare(fitted):
     _, model, idata = fitted("unrestricted", "sar", None, 0)
     report = sw.check(idata, model)
