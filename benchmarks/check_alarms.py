@@ -3,7 +3,7 @@
     python benchmarks/check_alarms.py [estimated given options troubles] [--sets 20] [--fits FOLDER]
 
 Fits are short single chains without tempering, which miss more links than the default sampler does. The
-check's thresholds were chosen on seeds below 1,000, and the data here begin at that seed. ``--fits`` keeps
+check's thresholds were chosen on seeds below 2,000, and the data here begin at that seed. ``--fits`` keeps
 the fits, and reuses those it finds.
 """
 
@@ -52,6 +52,9 @@ ESTIMATED = [
     Design("sar", 30, 10, 0.8, "unit"),
     Design("sar", 10, 25, 0.5, None, 2),
     Design("sar", 12, 200, 0.6, "time", 4),
+    Design("sar", 12, 200, 0.9, "time", 4),
+    Design("sar", 30, 300, 0.7, "both", 8),
+    Design("sar", 60, 20, 0.9, "both", 6),
     Design("sar", 60, 5, 0.6),
     Design("sar", 100, 30, 0.6, "unit", 5),
     Design("sar", 40, 40, 0.5, "both", 3, "symmetric"),
@@ -140,7 +143,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES))
     parser.add_argument("--sets", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--fits", type=Path)
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.sets)

@@ -21,7 +21,7 @@ from pymc_sw.predictive.troubles import ALARM, SHOCKS, TAILS, VARIANCES, Cleanin
 #: The most observations that ``sw.sample`` checks unasked.
 _MOST_CELLS = 50_000
 #: In a shorter panel, links can imitate common shocks too well for the residuals to show them.
-_SHORT_PANEL = 40
+_SHORT_PANEL = 30
 
 
 @dataclass
@@ -91,10 +91,11 @@ def check(idata: Result, model: pm.Model, *, draws: int = 40, random_seed: Seed 
     if equations.y.ndim > 2:
         raise ValueError("sw.check cannot read a y with more axes than (time, unit).")
     z, description = _normal_scores(equations), equations.description
+    links = _strength(equations) if description.weights == "links" else None
     with one_blas_thread():
-        findings = examine(z, _cleaning(equations.form, z.shape[2]), description.weights == "links", rng)
+        findings = examine(z, _cleaning(equations.form, z.shape[2]), links, rng)
     notes = _unchecked(findings, *z.shape[1:])
-    if description.weights == "links" and not (description.factors or findings[SHOCKS].alarm):
+    if links is not None and not (description.factors or findings[SHOCKS].alarm):
         notes += _unseen_shocks(z.shape[1])
     if description.unrestricted:
         findings[VARIANCES] = Finding()
@@ -124,6 +125,15 @@ def _normal_scores(equations: Equations) -> Array:
             z = -np.sign(z) * special.ndtri(np.maximum(special.stdtr(given.nu, -np.abs(z)), 1e-300))
         scores[batch] = z
     return scores
+
+
+def _strength(equations: Equations) -> float:
+    """The posterior mean of the rows' sums of ``rho W``; 0 if W does not act within a period."""
+    form, ones = equations.form, np.ones((1, 1, equations.y.shape[-1]))
+    sums = np.zeros(equations.count)
+    for batch, given in equations if form.simultaneous else ():
+        sums[batch] = (given.rho * form.operator.lag(given.w, ones)).mean((1, 2))
+    return float(sums.mean())
 
 
 def _cleaning(form: Form, n: int) -> Cleaning:

@@ -78,6 +78,11 @@ class Remedies:
             self.advice.append(
                 "Spillovers that the model's W lacks look like common shocks too: see sw.moran."
             )
+        if SHOCKS in troubles and fitted.weights == "links":
+            self.advice.append(
+                "Links that the fit has missed look like common shocks too. See that the chains agree, and "
+                "that expected_neighbors is not too small."
+            )
         has_unit_effects = effects in ("unit", "both") or fitted.random_effects
         if {SHOCKS, PERSISTENCE} & set(troubles) and not has_unit_effects:
             self.advice.append(

@@ -23,6 +23,8 @@ _MOST_FACTORS = 8
 #: Links that stand in for common shocks add their neighbours' errors to some units' residuals. That may raise
 #: Levene's F by this factor.
 _FALSE_LINKS = 2.0
+#: The mean row sum of ``rho W`` from which links count as strong, and the T / n from which a panel is long.
+_STRONG, _LONG = 0.7, 7.5
 
 
 class Finding(NamedTuple):
@@ -95,24 +97,26 @@ class Cleaning:
         return np.linalg.eigvalsh(_gram(self.standardized(z)))[:, ::-1] / z.shape[1]
 
 
-def examine(z: Array, cleaning: Cleaning, links: bool, rng: np.random.Generator) -> dict[str, Finding]:
-    """Look for each trouble. ``links`` says whether the residuals are those of estimated links."""
-    allowance = _allowance(z.shape[2], cleaning) if links else 1.0
+def examine(
+    z: Array, cleaning: Cleaning, links: float | None, rng: np.random.Generator
+) -> dict[str, Finding]:
+    """Look for each trouble. ``links`` is the mean row sum of ``rho W`` if links are estimated, else None."""
+    on_shocks, on_variances = (1.0, 1.0) if links is None else _allowances(*z.shape[1:], cleaning, links)
     persistence, shocks, variances, tails = _persistence(z, cleaning, rng), Finding(), Finding(), Finding()
     whitened = _whitened(z, cleaning, persistence)
     if min(whitened.free_periods(z), whitened.free_units(z)) >= 3:
         observed, replicated = _compare(lambda part: whitened.eigenvalues(part)[:, 0], z, whitened, rng)
-        shocks = _finding(observed, allowance * replicated)
+        shocks = _finding(observed, on_shocks * replicated)
     if shocks.alarm:
-        cleaning = replace(cleaning, factors=_count_factors(z, whitened, shocks.expected / allowance))
+        cleaning = replace(cleaning, factors=_count_factors(z, whitened, shocks.expected / on_shocks))
         persistence = _persistence(z, cleaning, rng)
         whitened = _whitened(z, cleaning, persistence)
-        allowance *= _FALSE_LINKS if links else 1.0
+        on_variances *= 1.0 if links is None else _FALSE_LINKS
 
     periods, units = whitened.free_periods(z), whitened.free_units(z)
     if min(periods, units) >= 2:
         observed, replicated = _compare(_levene, z, whitened, rng)
-        variances = _finding(observed, allowance * replicated)
+        variances = _finding(observed, on_variances * replicated)
     if variances.alarm and periods >= 3:
         tails = _finding(*_compare(lambda part: _kurtosis(part / _unit_sd(part)), z, whitened, rng))
     elif not variances.alarm and periods * units >= 8:
@@ -120,12 +124,16 @@ def examine(z: Array, cleaning: Cleaning, links: bool, rng: np.random.Generator)
     return {SHOCKS: shocks, PERSISTENCE: persistence, VARIANCES: variances, TAILS: tails}
 
 
-def _allowance(n: int, cleaning: Cleaning) -> float:
-    """By what factor the weak links that a fit misses may raise the eigenvalue and Levene's F.
+def _allowances(periods: int, n: int, cleaning: Cleaning, strength: float) -> tuple[float, float]:
+    """By what factors the links that a fit misses may raise the eigenvalue and Levene's F.
 
-    Time effects hide more links, the fewer units share each. ``benchmarks/check_alarms.py`` tests this.
+    Time effects hide more links, the fewer units share each. The eigenvalue needs its allowance where links
+    are weak, so that all may be missed, and in long panels, where chance covers less. Strong links in a short
+    panel may instead have absorbed most of a common shock. ``benchmarks/check_alarms.py`` tests the numbers.
     """
-    return 1 + max(0.12, min(4 * cleaning.groups / n, 0.5))
+    excess = max(0.12, min(4 * cleaning.groups / n, 0.5))
+    weak, long = np.clip([1 - strength / _STRONG, periods / n / _LONG], 0, 1)
+    return 1 + excess * max(2 * weak, 1.5 * long), 1 + excess
 
 
 def _persistence(z: Array, cleaning: Cleaning, rng: np.random.Generator) -> Finding:

@@ -30,7 +30,7 @@ def checked(truth, tune=40, **options):
 @pytest.mark.numerical
 def test_the_statistics_are_the_textbooks():
     z = np.random.default_rng(0).standard_normal((1, 30, 8))
-    found, e = examine(z, Cleaning(True, None), False, np.random.default_rng(1)), stats.zscore(z[0])
+    found, e = examine(z, Cleaning(True, None), None, np.random.default_rng(1)), stats.zscore(z[0])
     expected = [
         np.linalg.eigvalsh(np.corrcoef(e.T))[-1],
         (e[1:] * e[:-1]).mean(),
@@ -44,7 +44,7 @@ def test_the_statistics_are_the_textbooks():
 def test_p_values_of_independent_errors_are_uniform(monkeypatch):
     monkeypatch.setattr("pymc_sw.predictive.troubles._MOST_REPLICATIONS", 200)
     rng, cleaning = np.random.default_rng(0), Cleaning(True, sparse.csr_array(np.eye(2)[np.arange(10) % 2]))
-    found = [examine(rng.standard_normal((1, 8, 10)), cleaning, False, rng) for _ in range(200)]
+    found = [examine(rng.standard_normal((1, 8, 10)), cleaning, None, rng) for _ in range(200)]
     for row in ROWS:
         assert stats.kstest([each[row].p_value for each in found], "uniform").pvalue > 0.001, row
 
