@@ -7,12 +7,12 @@ import pymc as pm
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.distributions.transforms import _default_transform
 
+from pymc_sw._context import facts
 from pymc_sw._guards import one_blas_thread
 from pymc_sw._typing import Array, Seed
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.custom_steps.target import Target
-from pymc_sw.distributions.form import Form
 from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.logdet.methods import TRUNCATED
 from pymc_sw.sampling.importance import LEAST_ESS, Proposal, Sample, fit_proposal, weigh
@@ -93,25 +93,27 @@ def read_known(model: Any, caller: str) -> Reading:
         raise ValueError(
             f"{caller} cannot sum over the discrete {listing(discrete)}. Build one model for each value."
         )
-    if reading.form.options:
-        raise ValueError(
-            f"{caller} cannot integrate over {_obstacle(reading.form)}. Compare such models with az.loo."
-        )
+    if obstacle := _obstacle(reading):
+        raise ValueError(f"{caller} cannot integrate over {obstacle}. Compare such models with az.loo.")
     check_model(reading)
     return reading
 
 
-def _obstacle(form: Form) -> str:
+def _obstacle(reading: Reading) -> str | None:
     """The first option that the integrand lacks, as a builder names it."""
+    form, recipe = reading.form, facts(reading.model).get("recipe")
+    pooled = recipe is not None and recipe.options.variances == "unit" and "sigma2" not in recipe.priors
     causes = {
         "dynamic=": form.dynamic,
         "factors=": "factors" in form.options,
         "errors='student'": "nu" in form.options,
         "random_effects=": "random_effect" in form.options,
         "time_groups=": form.groups,
+        "variances='unit' under its pooled prior": pooled,
     }
     named = (f"a model with {option}" for option, present in causes.items() if present)
-    return next(named, "fixed effects beside case_weights, or a sigma, that change over time")
+    other = "fixed effects beside case_weights, or a sigma, that change over time"
+    return next(named, other if form.options else None)
 
 
 def estimate(

@@ -1,5 +1,7 @@
 """Checks of today's values that a model passes before it is sampled."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from pymc_sw._evaluation import Function
@@ -21,6 +23,25 @@ def check_model(reading: Reading, start: Point | None = None) -> None:
         _check_shares(reading, start)
     if reading.form.simultaneous:
         _check_rho(reading, start)
+    if reading.inputs.nu is not None:
+        _check_positive("nu", Function([reading.inputs.nu], reading.values)(start)[0])
+    if reading.form.dynamic:
+        _check_stability(reading, start)
+
+
+def check_scales(reading: Reading, names: Sequence[str]) -> None:
+    """Refuse a prior that starts one of the named variables where it cannot be a scale."""
+    graphs = reading.model.replace_rvs_by_values([reading.model[name] for name in names])
+    for name, value in zip(names, Function(graphs, reading.values)(reading.start), strict=True):
+        _check_positive(name, value)
+
+
+def _check_positive(name: str, value: Array) -> None:
+    if (faulty := value[~((value > 0) & (value < np.inf))]).size:
+        raise ValueError(
+            f"{name} starts at {faulty[0]:g}, but it must be positive and finite. Give it a prior on the "
+            "positive numbers, such as pm.Gamma or pm.HalfNormal."
+        )
 
 
 def _check_sigma(reading: Reading, start: Point) -> None:
@@ -34,17 +55,40 @@ def _check_sigma(reading: Reading, start: Point) -> None:
 
 def _check_shares(reading: Reading, start: Point) -> None:
     """At the start and at points around it, since a prior may happen to start on the simplex."""
-    function, rng = Function([reading.inputs.w], reading.values), np.random.default_rng(0)
-    free = [value for value in reading.parents(reading.inputs.w) if value.dtype.startswith("float")]
-    allowed = Function([reading.log_prior(*free)], reading.values)
-    for spread in (0, 0.1, 1, 1, 3, 3) if free else (0,):
-        point = start | {v.name: start[v.name] + rng.normal(0, spread, start[v.name].shape) for v in free}
-        (gamma,) = function(point)
-        if (gamma.min() < 0 or abs(gamma.sum() - 1) > 1e-5) and np.isfinite(allowed(point)[0]):
+    for gamma in _values_around(reading, reading.inputs.w, start, (0, 0.1, 1, 1, 3, 3)):
+        if gamma.min() < 0 or abs(gamma.sum() - 1) > 1e-5:
             raise ValueError(
                 f"gamma can be {gamma.round(3).tolist()}, but the shares of a ConvexW must be non-negative "
                 "and sum to 1. Give it a prior on the simplex, such as pm.Dirichlet or a softmax."
             )
+
+
+def _check_stability(reading: Reading, start: Point) -> None:
+    """The likelihood cuts the priors down to the stable region, so they must reach into it."""
+    inputs = reading.inputs
+    stable = reading.form.is_stable(inputs.rho, inputs.phi, inputs.eta)
+    if Function([stable], reading.values)(start)[0]:
+        return
+    if not any(_values_around(reading, stable, start, np.repeat([0.1, 1, 3, 10, 30], 400).tolist())):
+        raise ValueError(
+            "The priors of phi, eta and rho allow no values at which shocks die out. With a row-standardised "
+            "W that takes |phi + eta| < 1 - rho and |phi - eta| < 1 + rho, where rho counts only if it "
+            "multiplies W y. For a unit root, model the changes in y instead."
+        )
+
+
+def _values_around(
+    reading: Reading, graph: Tensor, start: Point, spreads: Sequence[float]
+) -> Iterator[Array]:
+    """The graph at a random point for each spread, if the priors allow that point."""
+    behind, rng = reading.parents(graph), np.random.default_rng(0)
+    free = [value for value in reading.values if value in behind and value.dtype.startswith("float")]
+    function = Function([graph, reading.log_prior(*free)], reading.values)
+    for spread in spreads if free else (0,):
+        point = start | {v.name: start[v.name] + rng.normal(0, spread, start[v.name].shape) for v in free}
+        value, log_prior = function(point)
+        if np.isfinite(log_prior):
+            yield value
 
 
 def _check_rho(reading: Reading, start: Point) -> None:

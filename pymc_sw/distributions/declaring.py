@@ -1,11 +1,14 @@
 """From an entry of ``priors=`` to a variable of the model, exactly as given."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import floatX
 from pytensor.graph.basic import Variable
 
 from pymc_sw._typing import Tensor
@@ -23,7 +26,10 @@ def check_priors(priors: Mapping[str, Any] | None, valid_names: Sequence[str]) -
 
 
 def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) -> Tensor:
-    """Add a variable to the current model from a ``.dist``, a callable or a ``create_variable`` method."""
+    """Add a variable to the current model from a ``.dist``, a callable or a ``create_variable`` method.
+
+    A number fixes a scalar.
+    """
     model = pm.modelcontext(None)
     dims = (dims,) if isinstance(dims, str) else tuple(dims or ())
     shape = tuple(len(model.coords[dim]) for dim in dims)
@@ -33,12 +39,15 @@ def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) ->
         variable = prior.create_variable(name)
     elif callable(prior) and not isinstance(prior, type):
         variable = prior(name, dims or None)
+    elif isinstance(prior, Real) and not isinstance(prior, bool) and not dims:
+        variable = floatX(prior)
     else:
         raise TypeError(
             f"The prior for {name} is {prior!r}. Give a distribution such as pm.Normal.dist(0, 1), a "
             "callable (name, dims) -> variable, or an object with create_variable(name)."
             + " For single entries, give one distribution a vector of parameters."
             * isinstance(prior, Mapping)
+            + " To fix its values, return them from such a callable." * isinstance(prior, Real | np.ndarray)
         )
     if variable is None:
         raise TypeError(f"The prior for {name} returned None; it must return the variable that it creates.")

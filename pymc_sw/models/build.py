@@ -13,7 +13,7 @@ from scipy import sparse
 from pymc_sw._context import attach
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.custom_steps.reading import read
-from pymc_sw.custom_steps.support import check_model
+from pymc_sw.custom_steps.support import check_model, check_scales
 from pymc_sw.distributions import ConvexW, KnownW, SpatialError, SpatialLag
 from pymc_sw.distributions.declaring import check_priors, declare
 from pymc_sw.distributions.form import Form, Inputs
@@ -29,7 +29,7 @@ from pymc_sw.models.defaults import default_scales
 from pymc_sw.models.effects import declare_effects
 from pymc_sw.models.factor_share import declare_factor_share
 from pymc_sw.models.fixed_effects import declare_fixed_effects, declare_unfiltered_effects
-from pymc_sw.models.options import Declarer, Options
+from pymc_sw.models.options import SCALES, Declarer, Options
 from pymc_sw.models.similarity import warn_if_alike
 from pymc_sw.models.unknown import UnknownW, declare_links
 
@@ -79,6 +79,8 @@ def build(
     model = assemble(
         recipe, operator, kind if isinstance(kind, UnknownW) else list(getattr(kind, "matrices", ()))
     )
+    if scales := [name for name in SCALES if name in recipe.priors]:
+        check_scales(read(model), scales)
     if recipe.priors.keys() & {"rho", "sigma2", "nu", "phi", "eta"}:
         check_model(read(model))
     return model

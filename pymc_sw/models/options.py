@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_sw._typing import Array, Dynamic, Tensor
 from pymc_sw.distributions.declaring import declare
 from pymc_sw.inputs import Panel
-from pymc_sw.inputs.messages import check_count, check_option
+from pymc_sw.inputs.messages import check_count, check_option, listing, warn
 from pymc_sw.models.defaults import default_variance
 
 Factors = int | Literal["auto"] | None
@@ -24,6 +24,8 @@ AUTO_FACTORS = 5
 #: The shape of the Gamma prior of a factor's scale under "auto". Half of its mass lies below a tenth of its
 #: mean, where a factor does nothing.
 _SHRINKAGE = 0.2
+#: The hyperparameters, all of which must be positive.
+SCALES = ("factor_scale", "sigma2_shape", "sigma2_scale", "sigma2_unit")
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,12 @@ class Options:
             raise ValueError(
                 f"random_effects='unit' and fixed_effects={panel.fixed_effects!r} both give each unit an "
                 "effect. Keep one: fixed_effects='time' goes with random effects."
+            )
+        if self.variances == "unit" and (still := np.ptp(panel.y[panel.lag :], axis=0) == 0).any():
+            warn(
+                f"{panel.response} never changes in these units: {listing(panel.units[still])}. Under "
+                "variances='unit' such a unit can take a variance near 0, and then outweighs all others. "
+                "Drop those units, or leave variances out."
             )
         if self.factors and max(self.factor_count(panel), 1) > (most := most_factors(panel)):
             raise ValueError(
