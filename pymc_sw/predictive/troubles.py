@@ -101,7 +101,7 @@ def examine(
     z: Array, cleaning: Cleaning, links: float | None, rng: np.random.Generator
 ) -> dict[str, Finding]:
     """Look for each trouble. ``links`` is the mean row sum of ``rho W`` if links are estimated, else None."""
-    on_shocks, on_variances = (1.0, 1.0) if links is None else _allowances(*z.shape[1:], cleaning, links)
+    on_shocks, on_variances = (1.0, 1.0) if links is None else _allowances(z, cleaning, links)
     persistence, shocks, variances, tails = _persistence(z, cleaning, rng), Finding(), Finding(), Finding()
     whitened = _whitened(z, cleaning, persistence)
     if min(whitened.free_periods(z), whitened.free_units(z)) >= 3:
@@ -124,13 +124,14 @@ def examine(
     return {SHOCKS: shocks, PERSISTENCE: persistence, VARIANCES: variances, TAILS: tails}
 
 
-def _allowances(periods: int, n: int, cleaning: Cleaning, strength: float) -> tuple[float, float]:
+def _allowances(z: Array, cleaning: Cleaning, strength: float) -> tuple[float, float]:
     """By what factors the links that a fit misses may raise the eigenvalue and Levene's F.
 
     Time effects hide more links, the fewer units share each. The eigenvalue needs its allowance where links
     are weak, so that all may be missed, and in long panels, where chance covers less. Strong links in a short
     panel may instead have absorbed most of a common shock. ``benchmarks/check_alarms.py`` tests the numbers.
     """
+    _, periods, n = z.shape
     excess = max(0.12, min(4 * cleaning.groups / n, 0.5))
     weak, long = np.clip([1 - strength / _STRONG, periods / n / _LONG], 0, 1)
     return 1 + excess * max(2 * weak, 1.5 * long), 1 + excess

@@ -23,7 +23,8 @@ W, Y, X = (
 
 
 def one_draw(**values):
-    return from_groups({"posterior": xr.Dataset({k: (("chain", "draw"), [[v]]) for k, v in values.items()})})
+    variables = {k: (("chain", "draw", *[f"{k}_dim"] * np.ndim(v)), [[v]]) for k, v in values.items()}
+    return from_groups({"posterior": xr.Dataset(variables)})
 
 
 def pointwise(idata, model, name="y"):
@@ -88,12 +89,9 @@ def test_a_sigma_for_each_cell(fixed_effects, error, lag):
             "y", W, pm.Uniform("rho"), X, sigma, observed=Y, **options
         )
     # Under such a sigma the fixed effects are variables of the model, and so are given.
-    idata, effects = one_draw(rho=0.6), {"unit_effect": W[0], "time_effect": X[:, 0]}
-    for rv in model.free_RVs[1:]:
-        idata.posterior[rv.name] = (
-            ("chain", "draw", rv.name[:4]),
-            [[effects[rv.name.removesuffix("_filtered")]]],
-        )
+    effects = {"unit_effect": W[0], "time_effect": X[:, 0]}
+    values = {rv.name: effects[rv.name.removesuffix("_filtered")] for rv in model.free_RVs[1:]}
+    idata = one_draw(rho=0.6, **values)
     unit, time = (effects[f"{axis}_effect"] * (fixed_effects in (axis, "both")) for axis in ("unit", "time"))
     spread = np.linalg.inv(np.eye(Y.size) - 0.6 * np.kron(np.eye(4, k=-lag), W))
     direct, filtered = (X + time[:, None], unit + 0 * X) if error else (0, X + time[:, None] + unit)
