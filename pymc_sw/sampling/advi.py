@@ -13,6 +13,7 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph.replace import graph_replace
 
 from pymc_sw._typing import Array, Point, Tensor
+from pymc_sw.custom_steps.reading import read
 from pymc_sw.inputs.messages import warn
 from pymc_sw.kernels.shrinkage.ascent import Report
 from pymc_sw.sampling.advi_coordinates import closed_form_start
@@ -35,7 +36,7 @@ def run_advi(
     start = closed_form_start(model)
     point = start.center if start else model.initial_point(random_seed=int(rng.integers(2**31)))
     named = [*model.free_RVs, *model.deterministics]
-    graphs = [model.logp(), *model.replace_rvs_by_values(named)]
+    graphs = [model.logp(), _is_stable(model), *model.replace_rvs_by_values(named)]
     if start:
         graphs = graph_replace(graphs, start.replace)
         graphs[0] += start.log_jacobian
@@ -56,12 +57,22 @@ def run_advi(
     evaluate = pm.compile([flat], outputs, random_seed=rng)
     found: Point = {}
     for draw in range(draws):
-        values = evaluate(frame(rng.standard_normal(len(frame.center))))
+        stable = False
+        while not stable:
+            stable, *values = evaluate(frame(rng.standard_normal(len(frame.center))))
         for variable, value in zip(named, values, strict=True):
             if not draw:
                 found[variable.name] = np.empty((draws, *value.shape), value.dtype)
             found[variable.name][draw] = value
     return found, elbo, converged
+
+
+def _is_stable(model: pm.Model) -> Tensor:
+    """A Gaussian reaches dynamics that have no long-run effects, so such draws are replaced."""
+    reading = read(model)
+    if not (reading.supported and reading.form.dynamic):
+        return pt.constant(True)
+    return reading.form.is_stable(reading.inputs.rho, reading.inputs.phi, reading.inputs.eta)
 
 
 def _optimize(
@@ -121,6 +132,6 @@ def _optimize(
     if inside.mean() < 0.99:
         warn(
             f"{1 - inside.mean():.0%} of the approximation lies where the model's density is zero, and so "
-            "will some draws. Use sw.sample, or express the bound as a transform."
+            "may some draws. Use sw.sample, or express the bound as a transform."
         )
     return frame, np.array(elbo), phase == len(PHASES)

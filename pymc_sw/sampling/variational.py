@@ -8,7 +8,7 @@ from rich.progress import Progress, TextColumn
 from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._memory import bytes_of, memory_limit
 from pymc_sw._typing import Point, Result, Seed
-from pymc_sw.custom_steps.reading import read
+from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.custom_steps.support import check_model
 from pymc_sw.inputs.messages import check_count, check_option, listing, warn
 from pymc_sw.results.finish import finish
@@ -46,7 +46,9 @@ def fit(
     """
     check_option("method", method, tuple(METHODS))
     _check_continuous(model)
-    check_model(read(model))
+    reading = read(model)
+    check_model(reading)
+    _warn_of_hierarchies(reading)
     draws, rng = _count_draws(model, draws), np.random.default_rng(random_seed)
     columns = (*Progress.get_default_columns()[:-1], TextColumn("{task.fields[bound]}"))
     with Progress(*columns, disable=not progressbar) as progress:
@@ -82,6 +84,21 @@ def _check_continuous(model: pm.Model) -> None:
         raise ValueError(
             f"sw.fit needs continuous variables, but the model has discrete ones: {listing(discrete)}. "
             "Binary links have no variational fit; use sw.sample, or real-valued links with sw.UnrestrictedW."
+        )
+
+
+def _warn_of_hierarchies(reading: Reading) -> None:
+    if not reading.supported:
+        return
+    parts = {
+        "factors": reading.inputs.factors is not None,
+        "random effects": reading.inputs.random_effect is not None,
+        "pooled variances": any(len(reading.depends[reading.rv(value)]) > 1 for value in reading.variances),
+    }
+    if found := [name for name, present in parts.items() if present]:
+        warn(
+            f"The posterior of a model with {' and '.join(found)} is far from Gaussian, so a variational fit "
+            "can miss both its means and its spreads. Use sw.sample."
         )
 
 

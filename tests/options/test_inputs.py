@@ -167,7 +167,7 @@ def test_a_prior_is_cut_off_at_impossible_values(name):
 
 
 def test_a_number_fixes_a_scalar():
-    """With both lags at 0 and all but normal errors, rho has the posterior of the plain model."""
+    """With both lags at 0 and all but Normal errors, rho has the posterior of the plain model."""
     shared = {"beta": pm.Normal.dist(0, 3), "sigma2": 1}
     plain = sample(model_of(data=DATA.query("time > 0"), priors=shared), 8000).posterior["rho"]
     fixed = {"phi": 0, "eta": 0.0, "nu": 10**6}
@@ -287,17 +287,24 @@ def test_plain_pm_sample(options):
 
 
 @slow
-@pytest.mark.parametrize("options", ["dynamic", "factors", *COMBINED])
+@pytest.mark.parametrize("options", ["dynamic", "student"])
 def test_a_variational_fit_is_near_the_posterior(options):
     model = build("sar", "known", options, n=20, periods=20)
     assert_close_to(sw.fit(model, random_seed=1, progressbar=False), sample(model, 500, 200), 1)
 
 
-def rolling(options, **arguments):
+@pytest.mark.filterwarnings("error:The posterior of a model")
+@pytest.mark.parametrize("option", ["factors", "variances", "random_effects"])
+def test_a_variational_fit_of_a_hierarchy_warns_before_it_starts(option):
+    with pytest.raises(UserWarning, match=f"{option.replace('_', ' ')} is far from Gaussian.*sw.sample"):
+        sw.fit(model_of(**EACH_OPTION[option]))
+
+
+def rolling(options, summary=sw.effects, **arguments):
     return sw.rolling(
         lambda part: model_of(data=part, **options),
         DATA,
-        sw.effects,
+        summary,
         **{"unit": "unit", "time": "time", "window": 5, "random_seed": 1, "progressbar": False} | arguments,
     )
 
@@ -309,7 +316,14 @@ def test_rolling_windows_name_the_method_that_they_need():
 
 @slow
 def test_rolling_windows_of_a_dynamic_model():
+    """So few periods put some of the Gaussian approximation beyond the limit of stability."""
+
+    def summary(result):
+        draws = result.posterior
+        assert (abs(draws["rho"]) + abs(draws["phi"]) < 1).all()
+        return sw.effects(result)
+
     options = {"dynamic": "own", "case_weights": "weight"} | GROUPS
-    found = rolling(options, method="advi")["mean"].sel(time=5, effect="x1", kind="direct")
+    found = rolling(options, summary, method="advi")["mean"].sel(time=5, effect="x1", kind="direct")
     last = sample(model_of(data=DATA.query("time > 0"), **options), 1000, 200).posterior["direct"]
     assert abs(found - last.mean()) < last.std()
