@@ -22,7 +22,7 @@ class Remainder:
         self.reading, self.values, self.options = reading, values, options
         start, untempered, fit = reading.start, reading.log_prior(*values), pt.constant(0.0)
         if any(reading.feeds(value) for value in values):
-            kept = _anchor(reading) if reading.holds_effects else _volume_ratio(reading)
+            kept = untempered_term(reading)
             untempered, fit = untempered + kept, reading.logp([reading.likelihood]) - kept
         self.logp = ValueGradFunction(
             [untempered, fit],
@@ -53,6 +53,11 @@ class Remainder:
             population.points[rung], (stats,) = nuts.step(population.points[rung])
             diverged.append(bool(stats["diverging"]))
         return diverged[0]
+
+
+def untempered_term(reading: Reading) -> Tensor:
+    """A rung's log target is the log prior, plus this, plus b times the log likelihood less this."""
+    return _anchor(reading) if reading.holds_effects else _volume_ratio(reading)
 
 
 def _anchor(reading: Reading) -> Tensor:
