@@ -72,6 +72,7 @@ class EstimatedW:
             if log_odds.constant
             else all_candidates(self.rules.n)
         )
+        self._even_load = reading.volume_ignores_graph
         self.state = Part(reading, [reading.graph], self._graph)
         self.prior = Part(reading, reading.parameters(reading.graph), self._prior)
 
@@ -81,6 +82,10 @@ class EstimatedW:
     def _prior(self, log_odds: Array) -> LinkPrior:
         return self.rules.prior(log_odds, self.candidates)
 
+    def pencil(self, w: Graph, regression: Regression, metric: Metric) -> Pencil:
+        pencil = graph_pencil(w, regression, metric)
+        return pencil._replace(load=self.rules.n * np.array([1.0, -2.0, 1.0])) if self._even_load else pencil
+
     @staticmethod
     def rows(w: Graph, rho: float) -> SparseRows:
         entries = np.repeat(rho * w.shares[w.counts], w.counts)
@@ -88,4 +93,3 @@ class EstimatedW:
 
     lag = staticmethod(graph_lag)
     log_det = staticmethod(determinant.log_det)
-    pencil = staticmethod(graph_pencil)

@@ -249,6 +249,16 @@ class Reading:
                 return pt.exp(-2 * law.rate * value), unscaled**-2.0
         return pt.constant(1.0), sigma**-2.0
 
+    @cached_property
+    def volume_ignores_graph(self) -> bool:
+        """Must a hot rung's volume take every ``a`` as ``1 - rho``, that of a row with links?
+
+        Otherwise an empty row could keep ``sum(a ** 2)`` at 1 while a variance of its own hides it from the
+        time effects. Their integral would then outgrow the tempered ``|A|`` as rho nears 1.
+        """
+        learned = bool(self.parents(self.precision_and_weights[1]))
+        return learned and self.form.error and self.graph is not None and self.form.operator.standardize
+
     def scales_errors(self, value: Tensor, prior: type, rate: float) -> bool:
         """Has the variable this prior, and is sigma proportional to it to the power ``rate``?"""
         if not (isinstance(self.op(value), prior) and isinstance(self.transform(value), LogTransform)):

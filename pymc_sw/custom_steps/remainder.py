@@ -85,5 +85,6 @@ def _volume_ratio(reading: Reading) -> Tensor:
     )
     free_periods, n = zeros.shape[0] - int(form.unit_effects), zeros.shape[1]
     free_cells = free_periods * (n - int(form.time_effects))
-    log_load = free_periods * int(form.time_effects) * pt.log((effects.loading**2).sum())
+    load = n * (1 - given.rho) ** 2 if reading.volume_ignores_graph else (effects.loading**2).sum()
+    log_load = free_periods * int(form.time_effects) * pt.log(load)
     return effects.log_integral() + (log_load - free_cells * pt.log(effects.precision).mean()) / 2

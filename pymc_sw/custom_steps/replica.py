@@ -146,7 +146,8 @@ class Replica:
 
     def likelihood(self, inverse_temperature: float) -> Likelihood:
         given = Parameters(self.coefs, self.rho, self.precision, inverse_temperature)
-        return likelihood_of(self.w, self.regression, self.metric, self.slope_prior, given)
+        found = likelihood_of(self.w, self.regression, self.metric, self.slope_prior, given)
+        return found._replace(load_power=0.0) if self.target.reading.volume_ignores_graph else found
 
     def marginals(self, rhos: Array, inverse_temperature: float) -> Array:
         """The log target at each rho, with the slopes integrated out and the Jacobian left out."""

@@ -9,7 +9,8 @@ the fixed effects, a chain at the inverse temperature ``b`` targets ``prior * ex
 At ``b = 1`` the volume cancels. If all precisions are equal it is the determinant of the effects' precision,
 and the target is ``prior * likelihood ** b`` with the effects integrated out. Unlike that determinant it is a
 product over cells, so that Gamma priors on precisions stay conjugate at every temperature. Where the fixed
-effects are variables of the model, the volume is 1.
+effects are variables of the model, the volume is 1. ``Reading.volume_ignores_graph`` says when it takes
+every ``a`` as ``1 - rho``.
 """
 
 from typing import NamedTuple

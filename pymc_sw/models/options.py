@@ -20,7 +20,7 @@ Errors = Literal["normal", "student"] | None
 RandomEffects = Literal["unit"] | None
 
 #: How many factors "auto" starts from, if the panel can hold them.
-AUTO_FACTORS = 5
+AUTO_FACTORS = 8
 #: The shape of the Gamma prior of a factor's scale under "auto". Half of its mass lies below a tenth of its
 #: mean, where a factor does nothing.
 _SHRINKAGE = 0.2

@@ -42,6 +42,10 @@ _HOT_ENDS = (0.65, 0.45, HOTTEST, 0.25, 0.18, 0.12)
 #: more would slow them.
 _REJECTION = 0.6
 _FEWEST_RUNGS, _MOST_RUNGS = 3, 40
+#: Effects that are variables make an update this many times slower. They get as many sweeps all the same.
+_EFFECTS_COST = 3
+#: They also widen the log likelihood's spread. With more rungs than this, such a run has no round trips.
+_MOST_RUNGS_WITH_EFFECTS = 12
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class _Size(NamedTuple):
     n: int
     periods: int
     symmetric: bool
+    holds_effects: bool
 
     def seconds(self, rungs: int) -> float:
         """Roughly, one update of one replica on one core."""
@@ -79,7 +84,7 @@ class _Size(NamedTuple):
 
     @property
     def pilot_sweeps(self) -> int:
-        return int(_STAGE_SECONDS / _PILOTS / self.seconds(1))
+        return int(_STAGE_SECONDS / _PILOTS / self.seconds(1) / (_EFFECTS_COST if self.holds_effects else 1))
 
     def most_sweeps(self, rungs: int) -> int:
         """For each draw."""
@@ -140,7 +145,7 @@ def choose_plan(
             )
         return Plan(ladder)
     rules, periods = reading.op(reading.links).rules, reading.y.type.shape[0] if reading.y.ndim > 1 else 1
-    size = _Size(rules.n, periods or 1, rules.symmetric)
+    size = _Size(rules.n, periods or 1, rules.symmetric, reading.holds_effects)
     if not auto:
         return Plan(ladder, sweeps or (size.most_sweeps(len(ladder)) if len(ladder) > 1 else 1))
     if chains == 1:
@@ -161,6 +166,10 @@ def _from_pilots(step: ReplicaExchange, size: _Size, rng: np.random.Generator) -
     verdict = _run(step, pilots, 1.0, _PILOT_TUNE, _PILOT_KEPT)
     if verdict.agree:
         return Plan(np.ones(1), 1, "Pilot chains from different starts agree.")
+    rungs = _rungs_for(verdict.spread * math.log(1 / HOTTEST) / math.sqrt(math.pi))
+    if size.holds_effects and not verdict.same_network and rungs > _MOST_RUNGS_WITH_EFFECTS:
+        reason = f"Pilot chains disagree, and tempering would need about {rungs} temperatures."
+        return Plan(np.ones(1), size.most_sweeps(1), reason)
     if verdict.gap > _SAME_NETWORK and not verdict.stuck:
         verdict = _run(step, pilots, 1.0, 0, min(_PILOT_LONGEST, size.pilot_sweeps))
     if verdict.same_network:
@@ -182,7 +191,11 @@ def _find_ladder(step: ReplicaExchange, pilots: list[Population], verdict: _Verd
         # Pilots may agree merely because they share a basin, so the ladder never stops short of HOTTEST.
         if reached <= HOTTEST and verdict.same_network:
             break
-    return make_ladder(min(max(math.ceil(barrier / _REJECTION) + 1, _FEWEST_RUNGS), _MOST_RUNGS), reached)
+    return make_ladder(min(_rungs_for(barrier), _MOST_RUNGS), reached)
+
+
+def _rungs_for(barrier: float) -> int:
+    return max(math.ceil(barrier / _REJECTION) + 1, _FEWEST_RUNGS)
 
 
 def _run(

@@ -68,7 +68,8 @@ def test_the_target_is_the_models_logp(likelihood, fixed_effects):
             replica.reach(np.ones((4, 1)))[:, 0],
             replica.regression.time_effects,
         )
-        untempered = free / 2 * (np.log(h).mean() + np.log(a @ a) - np.log(h @ a**2))
+        load = 4 * (1 - replica.rho * likelihood.error) ** 2
+        untempered = free / 2 * (np.log(h).mean() + np.log(load) - np.log(h @ a**2))
         differences.append(replica.fit() + untempered - logp(point))
     assert np.ptp(differences) < 1e-8
 

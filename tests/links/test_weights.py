@@ -54,7 +54,7 @@ def exact_target(y, x, error, groups, b):
         pivots = np.diagonal(np.linalg.cholesky(gram), axis1=2, axis2=3)
         # The error family's unit dummies pass through A, so their integral takes one |A| away.
         jacobian = (b * (en.PERIODS - 1) + error) * np.linalg.slogdet(a)[1]
-        jacobian += (error and not held) * (1 - b) * (en.PERIODS - 1) / 2 * np.log((a.sum(2) ** 2).sum(1))
+        jacobian += (error and not held) * (1 - b) * (en.PERIODS - 1) / 2 * np.log((1 - rho) ** 2)
         log = (
             np.log(mass * rho_weight) + jacobian - np.log(pivots[..., :-1]).sum(2) - pivots[..., -1] ** 2 / 2
         )

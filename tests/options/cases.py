@@ -27,8 +27,8 @@ def build(family, kind, options, n=8, periods=12, priors=None, **changes):
     kinds = {
         "known": sw.KnownW(sim.W),
         "convex": sw.ConvexW({"near": sim.W, "ring": np.roll(np.eye(n), 1, 1)}),
-        "directed": sw.UnknownW(),
-        "symmetric": sw.UnknownW(symmetric=True),
+        "directed": sw.UnknownW(p=0.3),
+        "symmetric": sw.UnknownW(p=0.3, symmetric=True),
     }
     w = () if family == "linear" else (kinds[kind],)
     arguments = sim.options | changes | {"unit": "unit", "time": "time", "priors": priors}

@@ -20,18 +20,21 @@ from tests.links.models import QUIET
 from tests.options.cases import OPTIONS, build
 from tests.stats import CRITICAL, assert_mean, monte_carlo_error
 
+pytestmark = pytest.mark.numerical
+
 FAMILIES, KINDS = ("sar", "sdm", "sem", "sdem", "slx"), ("known", "convex", "directed", "symmetric")
 QUICK = [
     ("sar", "known", "all, fixed", 1.0),
-    ("sdem", "convex", "all, random", 1.0),
+    ("sdem", "known", "all, random", 1.0),
     ("sdem", "directed", "all, fixed", 0.6),
     ("sdm", "symmetric", "all, random", 0.6),
-    ("sdm", "known", "dynamic", 1.0),
+    ("sdm", "convex", "dynamic", 1.0),
     ("sem", "directed", "variances", 0.6),
 ]
 SLOW = [
     pytest.param(family, kind, options, 1.0 if kind in KINDS[:2] else 0.6, marks=pytest.mark.slow)
     for family, kind, options in itertools.product(FAMILIES, KINDS, OPTIONS)
+    if (family, kind, options) not in [case[:3] for case in QUICK]
 ]
 
 
@@ -81,7 +84,14 @@ def test_draws_satisfy_the_score_identities(family, kind, options, inverse_tempe
         assert error[-1] < 0.3, f"{value.name} mixed too slowly to tell"
 
 
-@pytest.mark.numerical
+def test_a_hot_rung_keeps_rho_from_1_beside_an_empty_row_with_its_own_variance():
+    panel = sw.simulate("sem", n=8, periods=12, rho=0.3, neighbors=2, variances="unit", random_seed=0)
+    p = np.full((8, 8), 0.5) * (np.arange(8) > 0)[:, None] * (1 - np.eye(8))
+    options = {"unit": "unit", "time": "time", "fixed_effects": "both", "variances": "unit"}
+    step = SpatialGibbs(model=sw.sem(panel.formula, panel.data, sw.UnknownW(p=p), **options), rng=1)
+    assert max(point["rho_interval__"] for point in run(step, 0.35, 300)) < special.logit(0.999)
+
+
 @pytest.mark.parametrize("family", ["sdm", "sdem"])
 def test_links_have_the_enumerated_conditional_of_the_models_logp(family):
     """Given all else, each draw's graph has the probabilities that the logp gives the 64 symmetric graphs."""
