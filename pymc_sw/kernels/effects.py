@@ -13,7 +13,7 @@ from pymc_sw._jit import inplace, kernel, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.likelihood import Metric
 from pymc_sw.kernels.stream import Stream, accepted, normal, pick, uniform
-from pymc_sw.kernels.vectors import add, assign, dot, fill, largest, sum_log1p
+from pymc_sw.kernels.vectors import add, add_product, assign, dot, fill, largest, sum_log1p
 
 
 class Side(NamedTuple):
@@ -30,24 +30,26 @@ def absorbing(metric: Metric, units: Side, periods: Side, precision: float) -> M
     """The metric of residuals that are net of the prior means, with the units' free terms integrated out."""
     size, (n, length) = len(units.free), metric.weights.shape
     absorbed, factor = np.empty((n, size, length)), np.zeros((size, size, n))
-    _factorize(factor, units, periods.values, np.ascontiguousarray(metric.weights.T), precision)
-    _fill_absorbed(absorbed, factor, periods.values[units.free], metric.weights)
+    _factorize(factor, units, periods.values, metric.weights.T.copy(), precision, np.empty(length))
+    _fill_absorbed(absorbed, factor, periods.values[units.free], metric.weights, np.empty(size))
     return metric._replace(absorbed=absorbed)
 
 
 @inplace
-def _factorize(factor: Array, side: Side, design: Array, weights: Array, precision: float) -> None:
+def _factorize(
+    factor: Array, side: Side, design: Array, weights: Array, precision: float, work: Array
+) -> None:
     """For each member, the Cholesky factor of ``Z' diag(weights) Z + prior / precision``.
 
     ``weights`` is (observation, member), and ``factor`` starts at zero with the members on its last axis.
     """
     free = side.free
-    for row in range(len(weights)):
-        for a in range(free.size):
-            for b in range(a + 1 if design[free[a], row] else 0):
-                if design[free[b], row]:
-                    add(factor[a, b], design[free[a], row] * design[free[b], row], weights[row])
     for b in range(free.size):
+        for a in range(b, free.size):
+            for row in range(work.size):
+                work[row] = design[free[a], row] * design[free[b], row]
+            if dot(work, work):  # different groups' time effects share no unit
+                add_product(factor[a, b], work, weights)
         add(factor[b, b], 1 / precision, side.precision[free[b]])
         for a in range(b, free.size):
             for c in range(b):
@@ -63,7 +65,7 @@ def _subtract_product(target: Array, first: Array, second: Array) -> None:
 
 
 @inplace
-def _fill_absorbed(absorbed: Array, factor: Array, design: Array, weights: Array) -> None:
+def _fill_absorbed(absorbed: Array, factor: Array, design: Array, weights: Array, work: Array) -> None:
     """``inv(L) @ Z' diag(weights)`` for each unit."""
     for i in range(len(absorbed)):
         for a in range(len(design)):
@@ -71,7 +73,8 @@ def _fill_absorbed(absorbed: Array, factor: Array, design: Array, weights: Array
             for t in range(row.size):
                 row[t] = design[a, t] * weights[i, t] * (1 / factor[a, a, i])
             for b in range(a):
-                add(row, -factor[a, b, i] / factor[a, a, i], absorbed[i, b])
+                work[b] = -factor[a, b, i] / factor[a, a, i]
+            add_product(row, work, absorbed[i, :a])
 
 
 @kernel
@@ -79,14 +82,13 @@ def redraw(side: Side, design: Array, e: Array, weights: Array, precision: float
     """Draw the side's free terms, and keep the (observation, member) errors ``e`` in step."""
     free, members = side.free, e.shape[1]
     factor, change = np.zeros((free.size, free.size, members)), np.zeros((free.size, members))
-    _factorize(factor, side, design, weights, precision)
+    _factorize(factor, side, design, weights, precision, np.empty(len(e)))
+    weighted = weights * e
     for a in range(free.size):
         term = free[a]
         for m in range(members):
             change[a, m] = side.precision[term, m] / precision * (side.mean[term, m] - side.values[term, m])
-        for row in range(len(e)):
-            for m in range(members if design[term, row] else 0):
-                change[a, m] += design[term, row] * weights[row, m] * e[row, m]
+        add_product(change[a], design[term], weighted)
         for b in range(a):
             _subtract_product(change[a], factor[a, b], change[b])
         for m in range(members):
@@ -97,9 +99,11 @@ def redraw(side: Side, design: Array, e: Array, weights: Array, precision: float
         for m in range(members):
             change[a, m] = (change[a, m] + normal(stream) / np.sqrt(precision)) / factor[a, a, m]
         add(side.values[free[a]], 1.0, change[a])
-        for row in range(len(e)):
-            if design[free[a], row]:
-                add(e[row], -design[free[a], row], change[a])
+    work = np.empty(free.size)
+    for row in range(len(e)):
+        for a in range(free.size):
+            work[a] = -design[free[a], row]
+        add_product(e[row], work, change)
 
 
 @inplace

@@ -82,8 +82,9 @@ def describe_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: in
         for slot in range(width):
             diagonal[slot] += weights[channel * periods] * quadratic.grams[channel, slot, slot]
     for r in range(quadratic.span[0], quadratic.span[1]):
+        weight, term = weights[r], basis[r]
         for slot in range(width):
-            diagonal[slot] += weights[r] * basis[r, slot] ** 2
+            diagonal[slot] += weight * term[slot] ** 2
     for place in range(graph.counts[i]):
         add_column(quadratic, 1.0, graph.chosen[i, place])
     # The gradients are those at the current row; this moves the expansion to the empty one.
