@@ -14,8 +14,9 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
 
-#: The Gaussian's covariance is tuned to this multiple of the conditional's, less 1.
-_WIDTH = 4.0
+#: The Gaussian's covariance is tuned to this multiple of the jumps', which is twice the conditional's.
+_WIDTH = 2.0
+_WIDEST = 10.0
 
 
 class Points(NamedTuple):
@@ -51,13 +52,14 @@ class Cloud:
         return Points(values, log_prior, parts)
 
     def adapt(self, tuning: dict[str, Any], values: Array, logp: Array, inverse_temperature: float) -> None:
-        """Move the covariance towards ``_WIDTH`` times that of the weighted points."""
+        """Move the covariance towards that of the jumps, which also grows while the chain is on its way."""
         weights = np.exp(np.where(np.isfinite(logp), logp - np.nanmax(logp), -np.inf))
-        deviations = values - (values @ weights / weights.sum())[:, None]
-        found = _WIDTH * inverse_temperature * (deviations * weights) @ deviations.T / weights.sum()
+        jumps = values - values[:, :1]
+        found = _WIDTH * inverse_temperature * (jumps * weights) @ jumps.T / weights.sum()
         tuning["updates"] += 1
         rate, covariance = 0.5 / math.sqrt(tuning["updates"]), tuning["root"] @ tuning["root"].T
         covariance = (1 - rate) * covariance + rate * found
+        covariance *= min(1.0, _WIDEST**2 / covariance.max())
         tuning["root"] = np.linalg.cholesky(covariance + np.diag(1e-4 * covariance.diagonal() + 1e-16))
 
     def moves(self, values: Array, position: int) -> Point:
