@@ -33,11 +33,9 @@ def centred(regression: Regression, groups: Array | None, by_unit: bool) -> Cent
     Nothing here may depend on W, so a series' own mean stands in for that of its lag.
     """
     own, lag, (size, n, periods) = regression.own, regression.lag, regression.own.shape
-    period_means, unit_means, level = (
-        np.zeros((size, 0, periods)),
-        np.zeros((size, n)),
-        np.zeros((0, periods)),
-    )
+    period_means = np.zeros((size, 0, periods))
+    unit_means = np.zeros((size, n))
+    level = np.zeros((0, periods))
     if groups is not None:
         averaging = (groups == np.arange(groups.max() + 1)[:, None]) / np.bincount(groups)[:, None]
         period_means, level = averaging @ (own - lag), averaging @ regression.source * (not regression.error)

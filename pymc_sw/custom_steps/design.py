@@ -56,11 +56,9 @@ class SlopeDesign:
     def _series(self, values: Array) -> Array:
         """As (unit, time), with any integrated unit effects removed."""
         values = np.atleast_2d(np.broadcast_to(values, self._y_shape)).T.astype(np.float64, order="C")
-        return (
-            values - values.mean(1, keepdims=True)
-            if self.form.unit_effects and self.form.integrates
-            else values
-        )
+        if self.form.unit_effects and self.form.integrates:
+            return values - values.mean(1, keepdims=True)
+        return values
 
     def _columns(self, means: Function, start: Point) -> tuple[Array, Array]:
         own, lag = np.zeros((2, self.size, self.n, self.periods))
@@ -91,12 +89,10 @@ class SlopeDesign:
             power=free_periods * form.simultaneous,
             time_effects=free_periods * (form.time_effects and form.integrates),
         )
+        if not regression.time_effects:
+            return regression
         # Integrated time effects absorb any shift of a period, and this one spares large levels' digits.
-        return (
-            centred(regression, np.zeros(self.n, int), False).regression
-            if regression.time_effects
-            else regression
-        )
+        return centred(regression, np.zeros(self.n, int), by_unit=False).regression
 
     def _slope_prior(self, *parameters: Array) -> SlopePrior:
         """From each variable's mean and its standard deviation, infinite if Flat, or its covariance."""

@@ -123,10 +123,8 @@ def _inline(fgraph: Any, node: Any) -> list[Tensor]:
 def over_grid(graphs: Sequence[Tensor], values: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Function:
     """The graphs as a function of a point in which each of ``values`` has a first axis of candidates."""
     graphs, inputs = lowered(graphs, [*values, *(other for other in others if other not in values)])
-    grids, checks = (
-        with_batch_axis(inputs[: len(values)]),
-        in2out(local_check_parameter_to_ninf_switch, _inline),
-    )
+    grids = with_batch_axis(inputs[: len(values)])
+    checks = in2out(local_check_parameter_to_ninf_switch, _inline)
     plain = rewrite_graph(clone_replace(graphs), include=(), custom_rewrite=checks)
     stable = rewrite_graph(plain, include=("stabilize",))
     return Function(vectorize_graph(stable, grids), [*inputs[len(values) :], *grids.values()])

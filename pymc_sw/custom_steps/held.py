@@ -66,10 +66,8 @@ class HeldReplica(Replica):
         return self._side(PERIOD_TERMS, self.target.design.periods, self.target.effects.free_periods)
 
     def _errors(self) -> Array:
-        e, terms = (
-            self.residuals(self.declared) - self.units.values.T @ self.periods.values,
-            self.target.effects,
-        )
+        e = self.residuals(self.declared) - self.units.values.T @ self.periods.values
+        terms = self.target.effects
         if terms.groups is not None:
             e -= self.reach(terms.members) @ self.time_effect
         return e - self.reach(self.random_effect.T.copy()) if terms.filtered else e

@@ -24,10 +24,8 @@ class GivenW:
     tabulated = True
 
     def __init__(self, reading: Reading, start: Point) -> None:
-        self.candidates, self.divides_jacobian = (
-            reading.given.candidates,
-            reading.form.divides_jacobian,
-        )
+        self.candidates = reading.given.candidates
+        self.divides_jacobian = reading.form.divides_jacobian
         self.operator, self.grouped_effects = reading.given, reading.form.grouped_effects
         self.state = Part(reading, [reading.inputs.w], lambda gamma: np.array(gamma, np.float64))
         self._moments: tuple[Regression, Metric, Moments] | None = None

@@ -29,11 +29,7 @@ def gaussian_effects(reading: Reading) -> dict[str, Tensor]:
         if rv.owner and isinstance(rv.owner.op, DimShuffle) and tuple(rv.owner.op.new_order) == (0, "x"):
             rv = rv.owner.inputs[0]
         value = reading.model.rvs_to_values.get(rv)
-        if (
-            value not in reading.reals
-            or reading.feeds(value) != {name}
-            or not reading.can_be_integrated(value)
-        ):
+        if value not in reading.reals or reading.feeds(value) != {name}:
             continue
         flat, transform = isinstance(rv.owner.op, FlatRV), reading.transform(value)
         if name == "time_effect":  # they may sum to zero over time, if flat unit effects take up their mean
@@ -42,7 +38,7 @@ def gaussian_effects(reading: Reading) -> dict[str, Tensor]:
             suits = flat and (transform is None or (summed and beside_flat))
         else:
             suits = transform is None and (flat or isinstance(rv.owner.op, NormalRV))
-        if suits:
+        if suits and reading.can_be_integrated(value):
             found[name] = value
     return found
 

@@ -58,7 +58,7 @@ def moments_of(regression: Regression, metric: Metric, matrices: Sequence[Any]) 
 
     # The loading is parts[0] + rho * gamma @ parts[1:].
     parts = np.stack([np.ones(n), *(-w.sum(axis=1) * regression.error for w in matrices)])
-    if regression.time_effects and metric.steady:
+    if regression.time_effects:
         weighted = parts * metric.weights[:, 0]
         totals, weighted_load = np.ascontiguousarray((weighted @ vectors).swapaxes(0, 1)), weighted @ parts.T
     else:

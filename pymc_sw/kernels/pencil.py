@@ -60,7 +60,7 @@ def graph_pencil(graph: Graph, regression: Regression, metric: Metric) -> Pencil
     width, loads = 2 * size if regression.error else size + 1, (np.zeros(3), np.zeros(3))
     pencil = Pencil(np.zeros((3, size, size)), np.zeros((5, size, size)), *loads, regression.time_effects)
     columns, weighted = np.zeros((width, n, periods)), np.zeros((width, n, periods))
-    totals = np.zeros((3, size, periods if regression.time_effects and metric.steady else 0))
+    totals = np.zeros((3, size, periods if regression.time_effects else 0))
     _fill_columns(columns, weighted, totals, pencil, graph, regression, metric)
     expand(pencil, columns.reshape(width, -1) @ weighted.reshape(width, -1).T, totals)
     return pencil

@@ -138,12 +138,10 @@ def compute_column(quadratic: Quadratic, slot: int) -> None:
     """Make sure of ``columns[slot]``."""
     if quadratic.ready[slot]:
         return
-    column, basis, weights, grams = (
-        quadratic.columns[slot],
-        quadratic.basis,
-        quadratic.weights,
-        quadratic.grams,
-    )
+    column = quadratic.columns[slot]
+    basis = quadratic.basis
+    weights = quadratic.weights
+    grams = quadratic.grams
     first, quadratic.ready[slot] = quadratic.span[0], True
     fill(column, 0.0)
     for channel in range(len(grams)):

@@ -1,8 +1,8 @@
 """The residuals that a scan over all links starts from.
 
 A scan integrates out whatever enters the residual without passing through W: the slopes of X in SAR, SDM and
-SLX, and under steady weights their time effects. The other slopes are held. So are the error families' time
-effects, which are first drawn from their full conditional. Up to a constant, the log target is then
+SLX, and their time effects unless those are variables. The other slopes are held. So are the error families'
+time effects, which are first drawn from their full conditional. Up to a constant, the log target is then
 
     -precision * sum_i e[i]' M_i e[i] / 2 + pool * |totals|^2 / 2 + |slope_means|^2 / 2,
 
@@ -46,12 +46,8 @@ class Residuals(NamedTuple):
 def residuals_at(graph: Graph, likelihood: Likelihood, stream: Stream) -> Residuals:
     regression, metric = likelihood.regression, likelihood.metric
     _, n, periods = regression.own.shape
-    free = (
-        []
-        if regression.error
-        else [c for c, lagged in enumerate(regression.lagged[1:].tolist()) if not lagged]
-    )
-    pooled = regression.time_effects and metric.steady and not regression.error
+    free = [c for c, lagged in enumerate(regression.lagged[1:].tolist()) if not (lagged or regression.error)]
+    pooled = regression.time_effects and not regression.error
     residuals = Residuals(
         e=np.empty((n, periods)),
         alone=np.zeros((n, periods)),
@@ -95,7 +91,7 @@ def _fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, 
         a, h = likelihood.loadings[graph.counts[i]], likelihood.precision * likelihood.metric.weights[i, 0]
         add(totals, h * a, e[i])
         weighted_load += h * a * a
-    if regression.error and regression.time_effects > 0 and likelihood.metric.steady:
+    if regression.error and regression.time_effects > 0:
         effects = residuals.work
         _draw_time_effects(effects, totals, 1 / weighted_load, regression.time_effects < totals.size, stream)
         for i in range(len(e)):

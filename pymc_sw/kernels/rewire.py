@@ -66,7 +66,7 @@ def rewire(
     The graph, the transposed ``inverse`` and ``likelihood.coefs`` are updated in place.
     """
     size, n, periods = likelihood.regression.own.shape
-    pooled = periods if likelihood.regression.time_effects and likelihood.metric.steady else 0
+    pooled = periods if likelihood.regression.time_effects else 0
     current, trial = (Totals(np.zeros((size, size)), np.zeros((size, pooled)), np.zeros(2)) for _ in range(2))
     room = _Room(
         Columns(np.empty((size, n, periods)), np.empty((size, n, periods)), np.empty(n)),

@@ -121,10 +121,8 @@ def _bound_odds(odds: Array, row: Row, graph: Graph, quadratic: Quadratic, sums:
     before, reciprocal = fit(row, sums) + row.power, row.power / det(row, sums.links, sums.returns)
     # As a row with one more link, but for what that link brings: the same for every slot.
     more = Sums(sums.links + 1, sums.linear, sums.square, sums.returns)
-    s, common = (
-        row.shares[more.links],
-        fit(row, more) + reciprocal * det(row, more.links, more.returns) - before,
-    )
+    s = row.shares[more.links]
+    common = fit(row, more) + reciprocal * det(row, more.links, more.returns) - before
     linear, product, diagonal = quadratic.linear, quadratic.product, quadratic.diagonal
     for slot in range(odds.size):
         gaussian = s * (linear[slot] - s * (product[slot] + 0.5 * diagonal[slot]))

@@ -132,11 +132,9 @@ def _list_sets(
     floor, listed = max(empty, largest(alone), largest(best_pair)) - _NEGLIGIBLE, 0
     sets, log_weights = pairs.sets, pairs.log_weights
     for high in range(_NONE, paired.size):
-        sets[listed, 0], sets[listed, 1], log_weights[listed] = (
-            high,
-            _NONE,
-            empty if high == _NONE else alone[high],
-        )
+        sets[listed, 0] = high
+        sets[listed, 1] = _NONE
+        log_weights[listed] = empty if high == _NONE else alone[high]
         listed += log_weights[listed] > floor
         for low in range(high if high > 0 and best_pair[high] > floor else 0):
             value = paired[high] + paired[low] - interaction * q[high, low]

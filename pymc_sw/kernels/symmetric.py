@@ -167,12 +167,10 @@ def _describe_spread(changes: Changes, lag: Array, a: End, b: End, rho: float) -
 @leaf
 def _fit_gain(change: Array, residuals: Residuals, i: int, j: int) -> float:
     """The change in the three terms of the log target that ``Residuals`` describes."""
-    e, weights, absorbed, design = (
-        residuals.e,
-        residuals.metric.weights,
-        residuals.metric.absorbed,
-        residuals.design,
-    )
+    e = residuals.e
+    weights = residuals.metric.weights
+    absorbed = residuals.metric.absorbed
+    design = residuals.design
     precision, gain = residuals.precision, 0.0
     for t in range(change.shape[1]):
         first, second = precision * weights[i, t] * change[0, t], precision * weights[j, t] * change[1, t]

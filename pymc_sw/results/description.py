@@ -129,10 +129,8 @@ def describe(found: dict[str, xr.Dataset]) -> Description:
 
     family, linked = words.partition(",")[0], "estimated W" in words or (not words and "lags_y" in stats)
     # Under fixed effects, the words of earlier versions may claim a time lag and WX that are not there.
-    fixed_effects, misnamed = (
-        words.partition("fixed_effects=")[2] or None,
-        posterior.attrs.get("misnamed", ""),
-    )
+    fixed_effects = words.partition("fixed_effects=")[2] or None
+    misnamed = posterior.attrs.get("misnamed", "")
     claims_wx = family in ("SDM", "SDEM", "SLX") and bool(misnamed or not fixed_effects)
     return Description(
         weights="links" if linked else "given" if words or "known_weights" in found else None,

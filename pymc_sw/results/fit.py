@@ -58,10 +58,8 @@ class Fit:
             self.w = flat_draws(graphs.draws)
         else:
             matrices, self.units = _matrices(found, self.description)
-            self.operator, self.w = (
-                operator or SparseW(Candidates(matrices)),
-                shares(self.posterior, len(matrices)),
-            )
+            self.operator = operator or SparseW(Candidates(matrices))
+            self.w = shares(self.posterior, len(matrices))
 
     def _variable(self, name: str) -> xr.DataArray:
         if name not in self.posterior:

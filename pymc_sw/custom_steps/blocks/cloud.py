@@ -42,11 +42,8 @@ class Cloud:
     def around(
         self, point: Point, tuning: dict[str, Any], inverse_temperature: float, rng: np.random.Generator
     ) -> Points:
-        steps = (
-            tuning["root"]
-            @ rng.standard_normal((len(self.names), self.size))
-            / math.sqrt(inverse_temperature)
-        )
+        noise = rng.standard_normal((len(self.names), self.size))
+        steps = tuning["root"] @ noise / math.sqrt(inverse_temperature)
         values = np.array([point[name] for name in self.names])[:, None] + (steps - steps[:, :1])
         log_prior, *parts = self._function(point | dict(zip(self.names, values, strict=True)))
         return Points(values, log_prior, parts)

@@ -124,10 +124,8 @@ class LinksByLogp(Block):
     def _sweep(self, replica: Replica, value: Tensor, rng: np.random.Generator) -> int:
         rules, function, stream = self.reading.op(value).rules, self.logps[value], stream_from(rng)
         candidates, n = all_candidates(rules.n), rules.n
-        graph, prior = (
-            graph_of(replica.point[value.name], candidates, True),
-            rules.prior(np.eye(n), candidates),
-        )
+        graph = graph_of(replica.point[value.name], candidates, True)
+        prior = rules.prior(np.eye(n), candidates)
         point = replica.point | {value.name: graph.linked}
         current, moves = float(function(point)[0]), 0
         if not np.isfinite(current):

@@ -64,9 +64,8 @@ class GridBlock(Block):
 
     def start_chain(self, target: Target, rungs: int) -> None:
         self.on_grid.refresh()
-        self.size = (
-            self.window if self.reading.graph is None else _LATTICE
-        )  # a given W has one sweep to a draw
+        # A given W has one sweep to a draw.
+        self.size = self.window if self.reading.graph is None else _LATTICE
         self.tuning = {"spread": 0.3, "updates": 0}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
@@ -145,9 +144,9 @@ class Rho(GridBlock):
     ) -> tuple[Choice, dict[str, Any]]:
         settled = self.tuning["updates"] > _SETTLING or not self.tune
         overshoots = settled and not replica.target.kind.tabulated and rng.random() < _OVERSHOOT_CHANCE
-        return choose_rho(replica, parts, logp, current, inverse_temperature, rng, _OVERSHOOT * overshoots)[
-            :2
-        ]
+        correlation = _OVERSHOOT * overshoots
+        choice, known, _ = choose_rho(replica, parts, logp, current, inverse_temperature, rng, correlation)
+        return choice, known
 
 
 def choose_rho(
@@ -221,9 +220,7 @@ class Scale(GridBlock):
         return self.reading.precision_and_weights[0]
 
     def log_likelihood(self, replica: Replica, parts: Array, inverse_temperature: float) -> Array:
-        power, error = (
-            replica.precision_power(inverse_temperature),
-            inverse_temperature * replica.squared_error,
-        )
+        power = replica.precision_power(inverse_temperature)
+        error = inverse_temperature * replica.squared_error
         with np.errstate(all="ignore"):
             return power * np.log(parts) - parts * error / 2

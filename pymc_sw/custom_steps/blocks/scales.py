@@ -29,8 +29,9 @@ def _scales(reading: Reading) -> dict[str, Tensor]:
         if name not in ("loadings", "random_effect") or not reading.parameters(effect):
             continue
         mean, sd = reading.parameters(effect)
-        if len(parents := reading.parents(sd)) != 1 or (value := next(iter(parents))) not in reading.reals:
+        if len(parents := reading.parents(sd)) != 1 or not parents <= set(reading.reals):
             continue
+        (value,) = parents
         terms = set(reading.prior_terms(value))
         alone = terms == {reading.rv(value), reading.rv(effect)} and value not in reading.parents(mean)
         columns = reading.initial_values([effect])[effect.name].shape[1:]
@@ -47,10 +48,8 @@ class EffectScales(Block):
 
     def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
         super().__init__(reading, values, compile_kwargs)
-        self.scales, effects = (
-            {n: v for n, v in _scales(reading).items() if v in values},
-            gaussian_effects(reading),
-        )
+        self.scales = {n: v for n, v in _scales(reading).items() if v in values}
+        effects = gaussian_effects(reading)
         self.on_grid = {}
         for name, value in self.scales.items():
             graphs = [*reading.logp_terms([reading.rv(value)]), reading.parameters(effects[name])[1]]
@@ -71,9 +70,8 @@ class EffectScales(Block):
             current = replica.point[value.name]
             width, offset = rng.random((2, current.size))
             position = (offset * _POINTS).astype(int)
-            values = current + self.finest * (_WIDEST / self.finest) ** width * (
-                np.arange(_POINTS)[:, None] - position
-            )
+            spacing = self.finest * (_WIDEST / self.finest) ** width
+            values = current + spacing * (np.arange(_POINTS)[:, None] - position)
             found = self.on_grid[name](replica.point | {value.name: values.reshape(-1, *current.shape)})
             log_prior, sd = (np.array(part.reshape(_POINTS, -1).T, np.float64, order="C") for part in found)
             e, precision = replica.errors, inverse_temperature * replica.precision
@@ -98,9 +96,8 @@ def _interweave(
     """
     mean, e = replica.prior_of("random_effect")[0], replica.errors
     deviations = replica.random_effect[0] - mean
-    first = choose(
-        log_prior - len(e) * np.log(sd) - deviations @ deviations / (2 * sd**2), rng.random()
-    ).position
+    logp = log_prior - len(e) * np.log(sd) - deviations @ deviations / (2 * sd**2)
+    first = choose(logp, rng.random()).position
     reach, growth = replica.reach(deviations[:, None]), sd / sd[first] - 1
     weighted = precision * replica.weights * reach
     logp = log_prior + growth * (np.vdot(weighted, e) - growth * (weighted * reach).sum() / 2)

@@ -75,10 +75,8 @@ class Shares(Block):
         if not np.isfinite(log_prior):
             return _Position(value, -np.inf)
         kind, gamma, prior = replica.target.kind, np.array(gamma, np.float64), replica.slope_prior
-        pencil, rho = (
-            replica.folded(kind.pencil(gamma, replica.full, replica.metric)),
-            np.array([replica.rho]),
-        )
+        pencil = replica.folded(kind.pencil(gamma, replica.full, replica.metric))
+        rho = np.array([replica.rho])
         (marginal,) = marginals(pencil, rho, replica.precision, inverse_temperature, prior)
         feedback = replica.target.feedback_term(replica.rho, replica.dynamics, gamma)
         logp = float(log_prior + inverse_temperature * feedback) + marginal
