@@ -46,7 +46,7 @@ def clock(times: pd.Index) -> Array:
 
     Dates count months if all fall on the same day of one, and else working days if none is on a weekend.
     """
-    if times.dtype == object:  # the text of pandas periods, or ISO dates
+    if times.dtype.kind == "O":  # the text of pandas periods, or ISO dates
         text = times.str.replace(r"Q([1-4])$", lambda quarter: f"-{3 * int(quarter[1]):02}", regex=True)
         starts = text.str.extract(r"^(\d{4}(?:-\d\d){0,2})(?:$|/\d{4})", expand=False)
         dates = pd.to_datetime(starts, format="ISO8601", errors="coerce")

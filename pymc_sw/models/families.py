@@ -65,7 +65,7 @@ def sar(
         ``"own"`` adds ``phi y[t-1]``, ``"neighbors"`` adds ``eta W y[t-1]``, and ``"both"`` adds both. The
         first period is the initial value.
     factors
-        A number of common shocks, each with a loading for every unit. ``"auto"`` starts from up to five, and
+        A number of common shocks, each with a loading for every unit. ``"auto"`` starts from up to eight, and
         shrinks away those that are not needed.
     time_groups
         A column that puts each unit in a group with time effects of its own.

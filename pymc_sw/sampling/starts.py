@@ -71,13 +71,14 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
             rv = model.values_to_rvs[value]
             if named & {rv.name, value.name} or model.rvs_to_initial_values.get(rv) is not None:
                 continue
+            bounded = not isinstance(reading.transform(value), ZeroSumTransform | None)
             if noisy and value in reading.variances:
                 point[value.name] = noisy_start(reading, centre)[value.name]
             if value in log_odds and value.ndim == 2:
                 point[value.name] = random_graph(log_odds[value](point)[0], reading.op(value).rules, rng)
-            elif not isinstance(reading.transform(value), ZeroSumTransform | None) and value.dtype.startswith(
-                "float"
-            ):
+            elif reading.transform(value) is None and value in reading.drivers("phi", "eta"):
+                point[value.name] = np.asarray(point[value.name] * rng.random())  # towards stability
+            elif bounded and value.dtype.startswith("float"):
                 jitter = rng.uniform(-_JITTER, _JITTER, point[value.name].shape)
                 point[value.name] = np.asarray(point[value.name] + jitter, value.dtype)
         return point

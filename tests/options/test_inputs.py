@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 import cloudpickle
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -327,3 +328,30 @@ def test_rolling_windows_of_a_dynamic_model():
     found = rolling(options, summary, method="advi")["mean"].sel(time=5, effect="x1", kind="direct")
     last = sample(model_of(data=DATA.query("time > 0"), **options), 1000, 200).posterior["direct"]
     assert abs(found - last.mean()) < last.std()
+
+
+@pytest.mark.parametrize(
+    ("name", "prior", "mean", "options"),
+    [
+        ("nu", pm.LogNormal.dist(np.log(0.4), 0.0025), 0.4, {"errors": "student"}),
+        ("sigma2_unit", pm.LogNormal.dist(np.log(0.4), 0.0025), 0.4, {"random_effects": "unit"}),
+    ],
+)
+def test_a_very_narrow_prior_is_found_and_explored(name, prior, mean, options):
+    draws = sample(model_of(**options, priors={name: prior}), 300, 300).posterior[name]
+    assert float(draws.mean()) == pytest.approx(mean, rel=0.005)
+    assert 0.5 < float(draws.std()) / (0.0025 * mean) < 2
+
+
+def test_a_prior_centred_on_a_unit_root_still_gets_a_stable_start():
+    posterior = sample(model_of(dynamic="own", priors={"phi": pm.Normal.dist(1, 0.5)})).posterior
+    assert (posterior["phi"] + posterior["rho"] < 1).all()
+
+
+@pytest.mark.parametrize("dtype", [object, "string"])
+def test_periods_given_as_text_are_forecast(dtype):
+    data = DATA.assign(time=(pd.Timestamp("2020-03-01") + pd.to_timedelta(DATA["time"], "D")).astype(str))
+    data = data.astype({"time": dtype})
+    last = data["time"] == data["time"].max()
+    model = model_of(data=data[~last], dynamic="own")
+    assert sw.predict(sample(model), model, data[last])["time"].values.tolist() == [data["time"].max()]

@@ -78,7 +78,9 @@ class GridBlock(Block):
         if not math.isfinite(choice.log_total):
             raise ValueError(f"{self.part} has no density near its current value. Check its start and prior.")
         if self.tune and lattice.usual:
-            spread = max(choice.spread, 0.5) * lattice.spacing * math.sqrt(inverse_temperature)
+            # On the way to a distant mode all mass is at one end of the window, and only the jump tells.
+            points = max(choice.spread, abs(choice.position - current) / 3, 0.5)
+            spread = points * lattice.spacing * math.sqrt(inverse_temperature)
             self.adapt(math.log(spread / self.tuning["spread"]))
         if choice.position != current:
             lattice.position = window.start + choice.position

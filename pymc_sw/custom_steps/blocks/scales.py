@@ -68,7 +68,8 @@ class EffectScales(Block):
         terms = replica.target.effects
         for name, value in self.scales.items():
             current = replica.point[value.name]
-            width, offset = rng.random((2, current.size))
+            width, offset, rare = rng.random((3, current.size))
+            width[rare < 0.15] *= -2  # far finer grids, for a narrow prior
             position = (offset * _POINTS).astype(int)
             spacing = self.finest * (_WIDEST / self.finest) ** width
             values = current + spacing * (np.arange(_POINTS)[:, None] - position)
