@@ -13,14 +13,17 @@ def main(folder="output"):
         unit="state",
         time="year",
         fixed_effects="both",
+        dynamic="own",
+        # Without these three, sw.check finds that the model does not fit.
+        factors="auto",
+        variances="unit",
+        errors="student",
     )
     # Left to itself, sw.sample would first run pilot chains, and then make more sweeps to be safe.
-    idata = sw.sample(model, temperatures=1, sweeps=12, random_seed=1)
+    idata = sw.sample(model, temperatures=1, sweeps=24, random_seed=1)
     rho = idata.posterior["rho"]
-    print(
-        f"\n{sw.diagnose(idata)}\n\nrho = {rho.mean():.3f} (sd "
-        f"{rho.std():.3f})\n\n{sw.effects(idata).round(2)}\n"
-    )
+    print(f"\n{sw.diagnose(idata)}\n\n{sw.check(idata, model)}\n")
+    print(f"rho = {rho.mean():.3f} (sd {rho.std():.3f})\n\n{sw.effects(idata).round(2)}\n")
 
     strong, borders = sw.links(idata) > 0.75, sw.datasets.us_borders() > 0
     print(

@@ -65,7 +65,10 @@ def test_the_truth_and_a_draw_are_exchangeable(likelihood, symmetric, student):
             "sigma2_log__": -np.log(np.array(rng.gamma(4, 1 / 3))),
             "rho_logodds__": np.log(np.array(rng.gamma(4) / rng.gamma(2))),
             "y": np.zeros(x.shape),
-        } | ({"weight_log__": np.log(weights)} if student else {})
+        }
+        if student:  # the unit effects are then variables
+            effects = "unit_effect_filtered" if likelihood.error else "unit_effect"
+            point |= {"weight_log__": np.log(weights), effects: np.zeros(N)}
         a, offset = residuals(point)
         noise = rng.normal(size=x.shape) * np.sqrt(
             np.exp(point["sigma2_log__"]) / (weights if student else 1)

@@ -69,8 +69,9 @@ def test_tempered_replicas(family, options):
     """Tempering runs every block and every move, so it is checked in every combination."""
     data = en.panel(family)
     model = build(family, data, **options)
+    sweeps = 6 if "neighbor_weights" in options else 2  # single flips cannot cross the counts ruled out
     idata = sw.sample(
-        model, 1200, 100, 1, random_seed=1, temperatures=2, sweeps=2, log_likelihood=False, **QUIET
+        model, 1200, 100, 1, random_seed=1, temperatures=2, sweeps=sweeps, log_likelihood=False, **QUIET
     )
     en.exact_posterior(family, data, **options).check(idata.posterior)
 

@@ -100,7 +100,7 @@ def test_links_have_the_enumerated_conditional_of_the_models_logp(family):
     reading, graphs = step.reading, en.all_graphs(symmetric=True)
     logp = Function([reading.logp([reading.likelihood, reading.rv(reading.graph)])], reading.values)
     surplus = []
-    for point in run(step, 1.0, 200, sweeps=4):
+    for point in run(step, 1.0, 480, sweeps=4):
         chances = special.softmax([logp(point | {"omega": graph})[0] for graph in graphs])
         surplus.append(point["omega"] - np.einsum("g,gij->ij", chances, graphs))
     assert_mean([surplus], 0.0)

@@ -154,7 +154,7 @@ def test_pymcs_replications_run_on_from_the_initial_y(case):
     _, model, idata = made_up(case)
     d, many = Dense(case, idata, 0), repeated(idata, 60)
     found = pm.sample_posterior_predictive(
-        many, model.copy(), random_seed=1, progressbar=False, compile_kwargs=INTERPRETED
+        many, model.copy(), random_seed=1, progressbar=False, compile_kwargs={**INTERPRETED}
     )
     paths = groups(found)["posterior_predictive"]["y"].to_numpy()[0]
     rests = [
@@ -171,6 +171,6 @@ def test_pymcs_replications_run_on_from_the_initial_y(case):
 
 @pytest.mark.parametrize("case", ["integrated", "error", "links", "random"])
 def test_there_is_a_prior_predictive(case):
-    found = pm.sample_prior_predictive(5, model=built(case)[1], random_seed=1, compile_kwargs=INTERPRETED)
+    found = pm.sample_prior_predictive(5, model=built(case)[1], random_seed=1, compile_kwargs={**INTERPRETED})
     y = groups(found)["prior_predictive"]["y"]
     assert y.shape == (1, 5, FITTED - 1, N) and np.isfinite(y).all() and (y.std("draw") > 0).all()

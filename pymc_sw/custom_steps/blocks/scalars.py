@@ -78,8 +78,9 @@ class GridBlock(Block):
         if not math.isfinite(choice.log_total):
             raise ValueError(f"{self.part} has no density near its current value. Check its start and prior.")
         if self.tune and lattice.usual:
-            # On the way to a distant mode all mass is at one end of the window, and only the jump tells.
-            points = max(choice.spread, abs(choice.position - current) / 3, 0.5)
+            # At an end of the window the mass lies beyond it, and the spread within it says nothing.
+            beyond = choice.position in (0, len(parts) - 1) and abs(choice.position - current) > 4
+            points = 2 * _POINTS_IN_SD if beyond else max(choice.spread, 0.5)
             spread = points * lattice.spacing * math.sqrt(inverse_temperature)
             self.adapt(math.log(spread / self.tuning["spread"]))
         if choice.position != current:
