@@ -26,7 +26,7 @@ class Panel(NamedTuple):
     formula: str
     unit: str
     time: str
-    expected_neighbors: int
+    W: sw.UnknownW
 
 
 def shared(name):
@@ -34,21 +34,24 @@ def shared(name):
 
 
 def incomes():
-    return Panel(sw.datasets.us_income(), "growth ~ log_income_lag", "state", "year", 5)
+    W = sw.UnknownW(5, min_neighbors=1)
+    return Panel(sw.datasets.us_income(), "growth ~ log_income_lag", "state", "year", W)
 
 
 def covid():
     table = shared("covid.csv").eval("change = infections_pc - infections_pc_lag")
-    return Panel(table, "change ~" + COVID.partition("~")[2], "ISO3", "date", 7)
+    return Panel(table, "change ~" + COVID.partition("~")[2], "ISO3", "date", sw.UnknownW(7))
 
 
 def regions():
-    return Panel(shared("nuts1growth.csv"), REGIONS, "NUTS1", "year", 7)
+    return Panel(shared("nuts1growth.csv"), REGIONS, "NUTS1", "year", sw.UnknownW(7))
 
 
 def england():
     table = shared("england_covid.csv")
-    return Panel(table.assign(log_cases=np.log1p(table["cases"])), "log_cases ~ 1", "region", "date", 5)
+    return Panel(
+        table.assign(log_cases=np.log1p(table["cases"])), "log_cases ~ 1", "region", "date", sw.UnknownW(5)
+    )
 
 
 def study(panel, effort):
@@ -56,10 +59,10 @@ def study(panel, effort):
     times = np.sort(panel.table[panel.time].unique())
     early = panel.table[panel.time] < times[-round(len(times) / 10)]
     ids = {"unit": panel.unit, "time": panel.time, "fixed_effects": "both"}
-    W, y = sw.UnknownW(expected_neighbors=panel.expected_neighbors), panel.formula.split()[0]
+    y = panel.formula.split()[0]
     options, first = {}, None
     while True:
-        model = sw.sar(panel.formula, panel.table[early], W, **ids, **options)
+        model = sw.sar(panel.formula, panel.table[early], panel.W, **ids, **options)
         idata = sw.sample(model, random_seed=1, progressbar=False, **effort)
         chains, report, selected = sw.diagnose(idata), sw.check(idata, model), sw.select_links(idata)
         first = selected if first is None else first

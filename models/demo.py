@@ -9,7 +9,7 @@ def main(folder="output"):
     model = sw.sar(
         "growth ~ log_income_lag",
         sw.datasets.us_income(),
-        W=sw.UnknownW(expected_neighbors=5),
+        W=sw.UnknownW(expected_neighbors=5, min_neighbors=1),
         unit="state",
         time="year",
         fixed_effects="both",

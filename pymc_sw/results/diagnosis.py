@@ -20,6 +20,7 @@ MOST_RHAT = 1.05
 MOST_LINK_GAP = 0.3
 _LEAST_ESS = 100
 _MOVED = 0.25
+_MOST_EMPTY_ROW_GAP = 2
 _MOST_ENTRIES = 40
 _MOST_SHOWN = 20
 _SHOCKS = 8
@@ -220,6 +221,13 @@ def _check_links(report: Diagnosis, graphs: Graphs, remedy: str) -> None:
                 f"differ between them by more than {MOST_LINK_GAP}, and one by {report.link_gap:.2f}. Do not "
                 f"report these links. {remedy}"
             )
+            empty = (~graphs.draws.to_numpy().any(3)).sum(2).mean(1)
+            if np.ptp(empty) > _MOST_EMPTY_ROW_GAP:
+                report.problems.append(
+                    f"The chains leave from {empty.min():.0f} to {empty.max():.0f} units without neighbours. "
+                    "Beside time effects or factors, such units can stand in for a common shock. "
+                    "UnknownW(min_neighbors=1) rules that out."
+                )
     if "prior" in graphs.summary:
         prior = graphs.summary["prior"].to_numpy()
         report.links_moved = int((np.abs(probability.mean(0) - prior) >= _MOVED).sum())

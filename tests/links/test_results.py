@@ -125,3 +125,11 @@ def test_us_incomes_reveal_borders():
     assert float(idata.posterior["rho"].mean()) == pytest.approx(0.853, abs=0.01)
     assert (strong & (sw.datasets.us_borders() > 0)).sum(axis=None) > 0.7 * strong.sum(axis=None) > 14
     assert {"unit_effect", "time_effect", "direct"} <= set(groups(idata)["posterior"])
+
+
+def test_chains_that_differ_in_their_empty_rows_are_told_the_remedy():
+    probability = np.tile(0.9 * (1 - np.eye(4)), (2, 1, 1))
+    probability[1, 0, 1] = 0
+    assert "min_neighbors" not in str(sw.diagnose(result_with(probability, 2, 100)))
+    probability[1, :3] = 0
+    assert "from 0 to 3 units without neighbours" in sw.diagnose(result_with(probability, 2, 100)).problems[1]
