@@ -9,21 +9,17 @@ def main(folder="output"):
     model = sw.sar(
         "growth ~ log_income_lag",
         sw.datasets.us_income(),
-        W=sw.UnknownW(expected_neighbors=5, min_neighbors=1),
+        W=sw.UnknownW(expected_neighbors=5),
         unit="state",
         time="year",
         fixed_effects="both",
-        dynamic="own",
-        # Without these three, sw.check finds that the model does not fit.
-        factors="auto",
-        variances="unit",
-        errors="student",
     )
     # Left to itself, sw.sample would first run pilot chains, and then make more sweeps to be safe.
-    idata = sw.sample(model, temperatures=1, sweeps=24, random_seed=1)
+    idata = sw.sample(model, temperatures=1, sweeps=12, random_seed=1)
     rho = idata.posterior["rho"]
-    print(f"\n{sw.diagnose(idata)}\n\n{sw.check(idata, model)}\n")
-    print(f"rho = {rho.mean():.3f} (sd {rho.std():.3f})\n\n{sw.effects(idata).round(2)}\n")
+    print(f"\n{sw.diagnose(idata)}\n\nrho = {rho.mean():.3f} (sd {rho.std():.3f})\n")
+    print(f"{sw.effects(idata).round(2)}\n\n{sw.check(idata, model)}\n")
+    print("This is the papers' model. The README's example adds those options, and takes some minutes.\n")
 
     strong, borders = sw.links(idata) > 0.75, sw.datasets.us_borders() > 0
     print(

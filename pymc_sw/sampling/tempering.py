@@ -169,7 +169,7 @@ def _from_pilots(step: ReplicaExchange, size: _Size, rng: np.random.Generator) -
     rungs = _rungs_for(verdict.spread * math.log(1 / HOTTEST) / math.sqrt(math.pi))
     if size.holds_effects and not verdict.same_network and rungs > _MOST_RUNGS_WITH_EFFECTS:
         reason = f"Pilot chains disagree, and tempering would need about {rungs} temperatures."
-        return Plan(np.ones(1), size.most_sweeps(1), reason)
+        return Plan(np.ones(1), 2 * size.most_sweeps(1), reason)  # the time that tempering would get
     if verdict.gap > _SAME_NETWORK and not verdict.stuck:
         verdict = _run(step, pilots, 1.0, 0, min(_PILOT_LONGEST, size.pilot_sweeps))
     if verdict.same_network:
