@@ -70,8 +70,10 @@ def test_tempered_replicas(family, options):
     data = en.panel(family)
     model = build(family, data, **options)
     sweeps = 6 if "neighbor_weights" in options else 2  # single flips cannot cross the counts ruled out
+    # Where one count of links has nearly all the mass, its variance comes from rare visits to the others.
+    draws = 9600 if {"p", "symmetric", "expected_neighbors"} <= options.keys() else 1200
     idata = sw.sample(
-        model, 1200, 100, 1, random_seed=1, temperatures=2, sweeps=sweeps, log_likelihood=False, **QUIET
+        model, draws, 100, 1, random_seed=1, temperatures=2, sweeps=sweeps, log_likelihood=False, **QUIET
     )
     en.exact_posterior(family, data, **options).check(idata.posterior)
 
