@@ -193,6 +193,13 @@ class Reading:
         return [value for name in names if name in inputs for value in self.driver(inputs[name], name)]
 
     @property
+    def stable(self) -> Tensor:
+        """Do shocks die out? They always do in a model without dynamics."""
+        if not (self.supported and self.form.dynamic):
+            return pt.constant(True)
+        return self.form.is_stable(self.inputs.rho, self.inputs.phi, self.inputs.eta)
+
+    @property
     def holds_effects(self) -> bool:
         """Has the likelihood Student errors, or effects that are variables?"""
         return self.supported and not self.form.integrates

@@ -65,8 +65,7 @@ def _check_shares(reading: Reading, start: Point) -> None:
 
 def _check_stability(reading: Reading, start: Point) -> None:
     """The likelihood cuts the priors down to the stable region, so they must reach into it."""
-    inputs = reading.inputs
-    stable = reading.form.is_stable(inputs.rho, inputs.phi, inputs.eta)
+    stable = reading.stable
     if Function([stable], reading.values)(start)[0]:
         return
     if not any(_values_around(reading, stable, start, np.repeat([0.1, 1, 3, 10, 30], 400).tolist())):

@@ -36,7 +36,7 @@ def run_advi(
     start = closed_form_start(model)
     point = start.center if start else model.initial_point(random_seed=int(rng.integers(2**31)))
     named = [*model.free_RVs, *model.deterministics]
-    graphs = [model.logp(), _is_stable(model), *model.replace_rvs_by_values(named)]
+    graphs = [model.logp(), read(model).stable, *model.replace_rvs_by_values(named)]
     if start:
         graphs = graph_replace(graphs, start.replace)
         graphs[0] += start.log_jacobian
@@ -58,21 +58,13 @@ def run_advi(
     found: Point = {}
     for draw in range(draws):
         stable = False
-        while not stable:
+        while not stable:  # a Gaussian reaches dynamics that have no long-run effects
             stable, *values = evaluate(frame(rng.standard_normal(len(frame.center))))
         for variable, value in zip(named, values, strict=True):
             if not draw:
                 found[variable.name] = np.empty((draws, *value.shape), value.dtype)
             found[variable.name][draw] = value
     return found, elbo, converged
-
-
-def _is_stable(model: pm.Model) -> Tensor:
-    """A Gaussian reaches dynamics that have no long-run effects, so such draws are replaced."""
-    reading = read(model)
-    if not (reading.supported and reading.form.dynamic):
-        return pt.constant(True)
-    return reading.form.is_stable(reading.inputs.rho, reading.inputs.phi, reading.inputs.eta)
 
 
 def _optimize(

@@ -59,10 +59,7 @@ def dispersed_starts(reading: Reading, chains: int, initvals: Any, rng: np.rando
     graphs = [value for value in reading.values if isinstance(reading.op(value), AdjacencyRV)]
     log_odds = {value: Function(reading.parameters(value), reading.values) for value in graphs}
     # Only a potential, or the stability of a dynamic model, can forbid what the variables' own priors allow.
-    limits = [reading.logp(model.potentials)]
-    if reading.supported and reading.form.dynamic:
-        inputs = reading.inputs
-        limits.append(pt.switch(reading.form.is_stable(inputs.rho, inputs.phi, inputs.eta), 0.0, -np.inf))
+    limits = [reading.logp(model.potentials), pt.switch(reading.stable, 0.0, -np.inf)]
     allowed = Function(limits, reading.values)
 
     def disperse(centre: Point, named: set[str], noisy: bool) -> Point:

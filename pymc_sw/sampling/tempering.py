@@ -44,7 +44,7 @@ _REJECTION = 0.6
 _FEWEST_RUNGS, _MOST_RUNGS = 3, 40
 #: Effects that are variables make an update this many times slower. They get as many sweeps all the same.
 _EFFECTS_COST = 3
-#: They also widen the log likelihood's spread. With more rungs than this, such a run has no round trips.
+#: They also widen the log likelihood's spread. More rungs than this would leave few round trips.
 _MOST_RUNGS_WITH_EFFECTS = 12
 
 
