@@ -5,7 +5,7 @@ import pandas as pd
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs.layout import Layout
-from pymc_sw.inputs.messages import show
+from pymc_sw.inputs.messages import IMPUTE, WAYS_OUT, show
 
 #: Text with more distinct values than this becomes a factor only through ``C(...)``.
 MAX_IMPLICIT_LEVELS = 50
@@ -14,30 +14,36 @@ _NO_VALUE = ["", ".", "..", "-", ":", "?", "na", "n/a", "n.a.", "#n/a", "nan", "
 
 
 def clean_column(column: pd.Series, layout: Layout) -> pd.Series:
-    """A column without gaps, in a dtype that formulaic reads as it is meant. Rows are in grid order."""
-    gaps = np.flatnonzero(column.isna())
-    if len(gaps):
+    """A column's known values by cell, in a dtype that formulaic reads as it is meant."""
+    column = layout.known(column)
+    if column.empty:
         raise ValueError(
-            f"Column {column.name!r} is missing (NaN) for {layout.locate(gaps)}. "
-            "Fill in the values, or drop those units or periods from the data."
+            f"Column {column.name!r} is missing (NaN) in every row. Fill it in, or leave it out."
         )
+    if layout.missing != "impute" and len(gaps := layout.lacking(column)):
+        way_out = {
+            None: "Fill in the values.",
+            "raise": f"Fill in the values, or say what a gap means. {WAYS_OUT}",
+            "absent": f"The response is observed, so the unit exists. Fill in the values, or else: {IMPUTE}",
+        }[layout.missing]
+        raise ValueError(f"Column {column.name!r} is missing (NaN) for {layout.locate(gaps)}. {way_out}")
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     kind = pd.api.types.infer_dtype(column)
     if kind in ("floating", "mixed-integer-float", "decimal"):
         column = column.astype(np.float64)
-        check_finite(column.to_numpy(), f"Column {column.name!r}", layout)
+        check_finite(column.to_numpy(), column.index.to_numpy(), f"Column {column.name!r}", layout)
         return column
     return column.astype({"integer": np.int64, "boolean": bool, "string": object}.get(kind, column.dtype))
 
 
-def check_finite(values: Array, subject: str, layout: Layout) -> None:
+def check_finite(values: Array, cells: Array, subject: str, layout: Layout) -> None:
     """Refuse NaN and infinity, naming where they are."""
     bad = np.flatnonzero(~np.isfinite(values))
     if len(bad):
         raise ValueError(
-            f"{subject} is {values[bad[0]]} for {layout.locate(bad)}. The log of zero or of a negative "
-            "number, or a division by zero, does this. Change the term, or drop those units or periods."
+            f"{subject} is {values[bad[0]]} for {layout.locate(cells[bad])}. The log of zero or of a "
+            "negative number, or a division by zero, does this. Change the term or the values."
         )
 
 
@@ -55,8 +61,8 @@ def check_not_numbers_as_text(column: pd.Series, layout: Layout) -> None:
     cell = int(culprits.argmax())
     raise ValueError(
         f"Column {column.name!r} holds numbers as text, such as {show(text.iloc[cell])} for "
-        f"{layout.locate(np.array([cell]))}. Convert it with pd.to_numeric, or read the file with the right "
-        f"decimal=, thousands= and na_values=. If the values are categories, write C({column.name})."
+        f"{layout.locate(text.index[[cell]])}. Convert it with pd.to_numeric, or read the file with the "
+        f"right decimal=, thousands= and na_values=. If the values are categories, write C({column.name})."
     )
 
 

@@ -4,14 +4,16 @@ import ast
 import builtins
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
 from pymc_sw._typing import Array
@@ -20,6 +22,8 @@ from pymc_sw.inputs.layout import Layout, column_of
 from pymc_sw.inputs.messages import check_among, listing
 
 INTERCEPT = "Intercept"
+#: The known values of each column, indexed by cell.
+Columns: TypeAlias = dict[str, pd.Series]
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(["'](.*?)["']\)""")
 
 
@@ -33,35 +37,70 @@ class Terms:
     #: The caller's functions and constants that the terms use, and nothing else of the caller's.
     context: dict[str, Any]
     #: The columns as they were first evaluated, if some term runs code and so might read other rows.
-    fitted: pd.DataFrame | None = None
+    fitted: Columns | None = None
 
     def evaluate(self, table: pd.DataFrame, layout: Layout) -> tuple[Array, "Terms"]:
-        """The (cell, column) values, and the design with the levels and scales it has learned."""
-        frame = self._frame(table, layout)
-        values, spec = self._matrix(frame)
-        design = replace(self, spec=spec)
+        """The (cell, column) values, and the design with the levels and scales it has learned.
+
+        A value is NaN exactly where a column that its term uses is.
+        """
+        columns, size = self._read(table, layout), len(layout.rows)
+        design = self if self.spec.structure else replace(self, spec=self._learn(columns, size))
+        values = design._values(columns, size)
         if self.fitted is not None:
-            self._check_unaffected(self.fitted, frame, values)
-        elif not all(map(_is_bare, _factors(spec.formula))):
-            design._check_any_order(frame, values)
-            design = replace(design, fitted=frame)
-        for name, column in zip(spec.column_names, values.T, strict=True):
-            check_finite(column, f"The term {name!r}", layout)
+            self._check_unaffected(self.fitted, columns, values)
+        elif not all(map(_is_bare, _factors(self.spec.formula))):
+            design._check_any_order(columns, values)
+            design = replace(design, fitted=columns)
+        for term, positions in design.spec.term_indices.items():
+            cells = _cells(columns, _factors([term]), size)
+            for j in positions:
+                check_finite(values[cells, j], cells, f"The term {design.spec.column_names[j]!r}", layout)
         return values, design
 
-    def _check_any_order(self, frame: pd.DataFrame, values: Array) -> None:
-        order = np.random.default_rng(0).permutation(len(frame))
-        shuffled, _ = self._matrix(frame.iloc[order].reset_index(drop=True))
-        if changed := self._differing(values[order], shuffled):
+    def _learn(self, columns: Columns, size: int) -> ModelSpec:
+        """The specification, in which each factor has its levels or scale from all its own known values."""
+        factors, spec = _factors(self.spec.formula), self.spec
+        complete = _cells(columns, factors, size)
+        if not len(complete):
+            raise ValueError(f"No row has a value in all of the columns {listing(columns)}. Use fewer.")
+        for factor in dict.fromkeys(factors):
+            if len(cells := _cells(columns, [factor], size)) > len(complete):
+                alone = self.spec.update(formula=SimpleFormula([Term([factor])]), **_states())
+                spec = spec.update(**_states(spec, self._matrix(alone, columns, cells)[1]))
+        return self._matrix(spec, columns, complete)[1]
+
+    def _values(self, columns: Columns, size: int) -> Array:
+        """Terms with the same gaps are evaluated together, on the cells that they know."""
+        alike = defaultdict(list)
+        for term in self.spec.formula:
+            alike[_cells(columns, _factors([term]), size).tobytes()].append(term)
+        values = np.full((size, len(self.spec.column_names)), np.nan)
+        for terms in alike.values():
+            cells = _cells(columns, _factors(terms), size)
+            positions = [j for term in terms for j in self.spec.term_indices[term]]
+            part = self.spec.subset(SimpleFormula(terms, _ordering="none"))
+            values[np.ix_(cells, positions)] = self._matrix(part, columns, cells)[0]
+        return values
+
+    def _check_any_order(self, columns: Columns, values: Array) -> None:
+        place = np.random.default_rng(0).permutation(len(values))
+        shuffled = {name: column.set_axis(place[column.index]) for name, column in columns.items()}
+        if changed := self._differing(values, self._values(shuffled, len(values))[place]):
             raise ValueError(
                 f"The terms {changed} depend on the order of the rows, and would mix up units. Add them as "
                 "columns: a lag is data.sort_values(time).groupby(unit)[column].shift()."
             )
 
-    def _check_unaffected(self, fitted: pd.DataFrame, frame: pd.DataFrame, values: Array) -> None:
+    def _check_unaffected(self, fitted: Columns, columns: Columns, values: Array) -> None:
         """A term such as ``I(x - x.mean())`` would mean something else on the new table."""
-        together, _ = self._matrix(pd.concat([fitted, frame], ignore_index=True))
-        if changed := self._differing(np.vstack([self._matrix(fitted)[0], values]), together):
+        size = 1 + max((column.index.max() for column in fitted.values()), default=0)
+        stacked = {
+            name: pd.concat([fitted[name], column.set_axis(column.index + size)])
+            for name, column in columns.items()
+        }
+        apart = np.vstack([self._values(fitted, size), values])
+        if changed := self._differing(apart, self._values(stacked, len(apart))):
             raise ValueError(
                 f"The terms {changed} depend on other rows, so on new data they are other regressors than "
                 "were fitted. Use center(x) or scale(x), which remember the fitted data, or add a column."
@@ -72,11 +111,13 @@ class Terms:
         same = np.isclose(first, second, rtol=0, atol=1e-6 * size, equal_nan=True).all(0)
         return listing(np.array(self.spec.column_names)[~same])
 
-    def _matrix(self, frame: pd.DataFrame) -> tuple[Array, ModelSpec]:
+    def _matrix(self, spec: ModelSpec, columns: Columns, cells: Array) -> tuple[Array, ModelSpec]:
+        used = {name: columns[name].loc[cells] for name in _used(columns, _factors(spec.formula))}
+        frame = pd.DataFrame(used, index=cells).reset_index(drop=True)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                matrix = self.spec.get_model_matrix(frame, context=self.context)
+                matrix = spec.get_model_matrix(frame, context=self.context)
             values = np.asarray(matrix, dtype=np.float64)
         except DataMismatchWarning as mismatch:
             levels = re.search(r"\{.*\}", str(mismatch))
@@ -88,22 +129,40 @@ class Terms:
             raise ValueError(f"The terms {self.spec.formula} cannot be evaluated. {error}") from error
         return values, matrix.model_spec
 
-    def _frame(self, table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-        frame = pd.DataFrame(index=pd.RangeIndex(len(table)))
+    def _read(self, table: pd.DataFrame, layout: Layout) -> Columns:
+        columns = {}
         for name in self.columns:
             _check_column(name, table)
-            frame[name] = clean_column(
-                column_of(table, name).iloc[layout.rows].reset_index(drop=True), layout
-            )
+            columns[name] = clean_column(column_of(table, name), layout)
         for factor in _factors(self.spec.formula):
             # C(...) and comparisons with a string show that text is meant as text.
             if _is_bare(factor) or not re.search(r"""^C\(|["']""", _QUOTED.sub("_", factor.expr)):
                 for name in _names(factor):
                     if name in self.columns:
-                        check_not_numbers_as_text(frame[name], layout)
+                        check_not_numbers_as_text(columns[name], layout)
             if _is_bare(factor):
-                check_bare_term(frame[factor.expr])
-        return frame
+                check_bare_term(columns[factor.expr])
+        return columns
+
+
+def _used(columns: Columns, factors: Iterable[Any]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in _names(factor) if name in columns))
+
+
+def _cells(columns: Columns, factors: Iterable[Any], size: int) -> Array:
+    """The cells, ascending, in which all columns that the factors use are known."""
+    known, names = np.zeros(size, dtype=int), _used(columns, factors)
+    for name in names:
+        known[columns[name].index] += 1
+    return np.flatnonzero(known == len(names))
+
+
+def _states(*specs: ModelSpec) -> dict[str, dict[str, Any]]:
+    """The scales and levels that the specifications have learned between them."""
+    return {
+        state: {key: value for spec in specs for key, value in getattr(spec, state).items()}
+        for state in ("transform_state", "encoder_state")
+    }
 
 
 def parse_formula(
@@ -150,7 +209,7 @@ def _outside_calls(text: str) -> str:
     return "".join(kept)
 
 
-def _factors(terms: SimpleFormula) -> list[Any]:
+def _factors(terms: Iterable[Term]) -> list[Any]:
     return [factor for term in terms for factor in term.factors if factor.eval_method.value != "literal"]
 
 

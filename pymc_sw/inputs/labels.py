@@ -71,16 +71,17 @@ def _kind(labels: pd.Index) -> str:
     return {"O": "text", "M": "dates", "m": "durations"}.get(labels.dtype.kind, "numbers")
 
 
-def match_labels(
-    labels: pd.Index, units: pd.Index, *, name: str, other: str = "the data", partial: bool = False
-) -> Array:
-    """The position in ``units`` of each of ``labels``; both are plain and free of repeats.
+def _types(labels: pd.Index, units: pd.Index, name: str, other: str) -> str:
+    return f"the ids in {name} are {_kind(labels)} and those in {other} are {_kind(units)}"
 
-    ``"01001"`` matches ``1001`` unless that could mean two units. With ``partial``, ``labels`` may leave
-    units out. ``name`` and ``other`` say in errors where ``labels`` and ``units`` come from.
+
+def find_labels(labels: pd.Index, units: pd.Index, *, name: str, other: str = "the data") -> Array:
+    """The position in ``units`` of each of ``labels``, or -1; both are plain and free of repeats.
+
+    ``"01001"`` matches ``1001`` unless that could mean two units. ``name`` and ``other`` say in errors
+    where ``labels`` and ``units`` come from.
     """
     positions = units.get_indexer(labels) if labels.dtype == units.dtype else np.full(len(labels), -1)
-    types = f"the ids in {name} are {_kind(labels)} and those in {other} are {_kind(units)}"
     if (positions < 0).any():
         ours, theirs = _loose(labels), _loose(units)
         if ours.is_unique and theirs.is_unique:
@@ -88,9 +89,43 @@ def match_labels(
         elif labels.dtype != units.dtype:
             alike = [*labels[ours.duplicated(keep=False)], *units[theirs.duplicated(keep=False)]]
             raise ValueError(
-                f"The ids cannot be matched: {types}, and {listing(alike)} are alike once converted. "
-                "Give both the same type, for example by reading ids with dtype=str."
+                f"The ids cannot be matched: {_types(labels, units, name, other)}, and {listing(alike)} are "
+                "alike once converted. Give both the same type, for example by reading ids with dtype=str."
             )
+    return np.asarray(positions)
+
+
+def surplus(labels: pd.Index, units: pd.Index, *, name: str) -> Array:
+    """Which of ``labels`` go beyond ``units``.
+
+    None do unless every unit is among them: ids that each side has alone are more likely misspelt.
+    """
+    beyond = find_labels(labels, units, name=name) < 0
+    return np.asarray(beyond & (len(labels) - beyond.sum() == len(units)))
+
+
+def spelt_like(labels: pd.Index, units: pd.Index, *, name: str) -> pd.Index:
+    """Further labels in the type of ``units``, with leading zeros if those are codes of one width."""
+    if labels.dtype == units.dtype:
+        return labels
+    text = _loose(labels)
+    if units.dtype == object:
+        codes = units.str.isdecimal().all() and units.str.len().nunique() == 1
+        return plain_labels(text.str.zfill(len(units[0])) if codes else text)
+    try:
+        return text.astype(units.dtype)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"Only {name} has the ids {listing(labels)}, but {_types(labels, units, name, 'the data')}. "
+            "Give both the same type."
+        ) from None
+
+
+def match_labels(
+    labels: pd.Index, units: pd.Index, *, name: str, other: str = "the data", partial: bool = False
+) -> Array:
+    """As ``find_labels``, but every label must be found, and every unit too unless ``partial``."""
+    positions = find_labels(labels, units, name=name, other=other)
     extra = labels[positions < 0]
     absent = units.delete(positions[positions >= 0])
     if len(extra) or (len(absent) and not partial):
@@ -99,7 +134,7 @@ def match_labels(
             for here, there, ids in ((name, other, extra), (other, name, absent))
             if len(ids)
         ]
-        note = f" Note that {types}." if _kind(labels) != _kind(units) else ""
+        note = f" Note that {_types(labels, units, name, other)}." if _kind(labels) != _kind(units) else ""
         raise ValueError(
             f"The ids in {name} differ from those in {other}. {' '.join(sides)}{note} "
             "Correct the ids, or keep only the units that both have."

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array
-from pymc_sw.inputs.labels import match_labels
-from pymc_sw.inputs.messages import listing, show, warn
+from pymc_sw.inputs.labels import match_labels, surplus
+from pymc_sw.inputs.messages import WAYS_OUT, listing, show, warn
 from pymc_sw.inputs.panel import Panel
 from pymc_sw.inputs.weights import Weights, as_weights, name_entries, unpack
 
@@ -22,8 +22,12 @@ def align_weights(w: Any, panel: Panel, *, name: str = "W") -> csr_array:
     """Any weights as a sparse matrix in the order of ``panel.units``, not standardised.
 
     >>> w = row_standardize(align_weights(sw.datasets.us_borders(), panel))
+
+    Under ``missing="absent"``, units that the panel lacks are left out, with a warning.
     """
     weights = as_weights(w, name=name)
+    if panel.missing == "absent":
+        weights = _existing(weights, panel.units, name)
     entries = weights.matrix.tocoo()
     if not entries.nnz:
         raise ValueError(f"{name} has no links: every entry is zero. For a model without W, use sw.linear.")
@@ -32,6 +36,17 @@ def align_weights(w: Any, panel: Panel, *, name: str = "W") -> csr_array:
     matrix = csr_array((entries.data, (positions[entries.row], positions[entries.col])), shape=(n, n))
     setattr(matrix, _REPORTED, _report_absent(positions, panel.units, name))
     return matrix
+
+
+def _existing(weights: Weights, units: pd.Index, name: str) -> Weights:
+    if weights.labels is None or not (beyond := surplus(weights.labels, units, name=name)).any():
+        return weights
+    warn(
+        f"{name} has units that the data lack: {listing(weights.labels[beyond])}. With missing='absent' they "
+        "are taken not to exist, and their links are left out."
+    )
+    kept = np.flatnonzero(~beyond)
+    return Weights(weights.matrix[kept][:, kept], weights.labels[kept])
 
 
 def align_dense(m: Any, panel: Panel, *, name: str) -> Array:
@@ -65,6 +80,8 @@ def _positions(labels: pd.Index | None, size: int, panel: Panel, name: str, part
             hint = " The index of data labels the units; pass unit= if a column does." * (panel.unit is None)
             if labels.equals(pd.RangeIndex(n)):
                 hint += f" The ids of {name} look like row numbers: label it with the units' own ids."
+            if panel.missing == "raise" and surplus(labels, panel.units, name=name).any():
+                hint += f" Or say what a unit without a row means. {WAYS_OUT}"
             raise ValueError(f"{error}{hint}") from None
     if size != n:
         raise ValueError(

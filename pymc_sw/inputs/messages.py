@@ -10,6 +10,14 @@ from typing import Any
 import numpy as np
 
 SHOWN = 8
+IMPUTE = (
+    "missing='impute' estimates what is missing. It assumes that the unit exists, that it still influences "
+    "its neighbours, and that being unobserved is unrelated to the unseen value."
+)
+WAYS_OUT = (
+    f"{IMPUTE} missing='absent' assumes that the unit does not exist then, and standardises W over the "
+    "rest; it needs a known W."
+)
 
 
 def show(label: Any) -> str:

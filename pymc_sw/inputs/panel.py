@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from pymc_sw._typing import Array, Dynamic, FixedEffects
+from pymc_sw._typing import Array, Dynamic, FixedEffects, Missing
 from pymc_sw.inputs.case_weights import read_case_weights
+from pymc_sw.inputs.coverage import check_coverage
 from pymc_sw.inputs.formula import INTERCEPT, Terms, parse_formula
 from pymc_sw.inputs.groups import check_same_groups, read_groups
 from pymc_sw.inputs.labels import match_labels
@@ -21,11 +22,15 @@ from pymc_sw.inputs.times import check_no_gap, clock
 
 FIXED_EFFECTS = (None, "unit", "time", "both")
 DYNAMIC = (None, "own", "neighbors", "both")
+MISSING = ("raise", "impute", "absent")
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """A balanced panel: ``y`` is (T, n) and ``x`` is (T, n, K). A cross-section has T = 1."""
+    """A panel: ``y`` is (T, n) and ``x`` is (T, n, K). A cross-section has T = 1.
+
+    Both are NaN where a value is not known, but for the intercept's column, which is always 1.
+    """
 
     response: str
     y: Array = field(repr=False)
@@ -51,6 +56,17 @@ class Panel:
     #: With ``case_weights=``, the (T, n) weights and the name of their column.
     case_weights: Array | None = field(default=None, repr=False)
     case_weights_column: Hashable | None = None
+    missing: Missing = "raise"
+
+    @property
+    def present(self) -> Array:
+        """Whether each unit exists in each period, (T, n). Only ``missing="absent"`` makes any false."""
+        return ~np.isnan(self.y) if self.missing == "absent" else np.ones(self.y.shape, dtype=bool)
+
+    @property
+    def observed_x(self) -> Array:
+        """``x`` with NaN wherever ``y`` is: the cells from which coefficients are learned."""
+        return _beside(self.y, self.x)
 
     def design_for(self, data: pd.DataFrame) -> tuple[Array, pd.Index]:
         """The same regressors for a new table of the same units, and its periods.
@@ -105,6 +121,8 @@ def read_panel(
     dynamic: Dynamic = None,
     time_groups: Hashable | None = None,
     case_weights: Hashable | None = None,
+    missing: Missing = "raise",
+    units: Any = None,
 ) -> Panel:
     """Check a long table and turn it into arrays that do not depend on its row order.
 
@@ -113,41 +131,52 @@ def read_panel(
     ``context`` holds the functions and constants that the formula may use. The first ``lag`` periods are
     initial values: they stay in the arrays but count for no check of identification. ``pooled=False``
     leaves out the checks that assume slopes common to all units. ``dynamic`` makes the first period an
-    initial value. ``time_groups`` and ``case_weights`` name columns.
+    initial value. ``time_groups`` and ``case_weights`` name columns. ``missing`` says what NaN and an absent
+    row mean. ``units`` are the ids of a known W; under ``"impute"`` the panel gains those that it lacks.
     """
+    check_option("missing", missing, MISSING)
     _check_options(time, fixed_effects, lag, dynamic, time_groups)
     lag = 1 if dynamic else lag
     table = flat_table(data)
-    layout = arrange(table, unit, time)
+    layout = arrange(table, unit, time, missing, units)
     _check_size(layout.units, layout.times, fixed_effects, lag, dynamic)
     groups, group_labels = (None, None) if time_groups is None else read_groups(table, layout, time_groups)
     # Fixed effects span the constant, so categories are coded against an intercept that is then dropped.
     response, left, right = parse_formula(
         formula, table, ids=(unit, time), context=context or {}, intercept=bool(fixed_effects)
     )
-    y, left = left.evaluate(table, layout)
+    # The response may have gaps under "absent" too: they say which rows the regressors need.
+    y, left = left.evaluate(table, replace(layout, missing="impute") if missing == "absent" else layout)
     if y.shape[1] != 1 or left.spec.factor_contrasts:
         raise ValueError(
             f"The response {response!r} must be one column of numbers, but it gives "
             f"{listing(left.spec.column_names)}. Convert it to numbers."
         )
+    y = y.reshape(layout.shape)
+    observed = ~np.isnan(y)
+    if missing == "absent":
+        layout = layout.only(observed)
     x, terms = right.evaluate(table, layout)
     names = tuple(terms.spec.column_names)
     if INTERCEPT in names[1:]:
         raise ValueError(f"The name {INTERCEPT!r} is kept for the intercept. Rename or drop that column.")
-    shape = (len(layout.times), len(layout.units))
-    y, x = y.reshape(shape), x.reshape(*shape, len(names))
+    x = x.reshape(*layout.shape, len(names))
 
     first = int(names[:1] == (INTERCEPT,))
+    check_coverage(
+        observed, layout, lag, fixed_effects, None if group_labels is None else group_labels[groups]
+    )
     check_response(y[lag:], response, fixed_effects, groups)
     # Time effects absorb a regressor common to all units only if its slope is common too.
     absorbing: FixedEffects = (
         fixed_effects if pooled else "unit" if fixed_effects in ("unit", "both") else None
     )
-    slopes, intercept = x[lag:, :, first:], bool(first) and not absorbing
+    slopes, intercept = _beside(y, x)[lag:, :, first:], bool(first) and not absorbing
     check_regressors(slopes, names[first:], absorbing, intercept, groups)
     if dynamic in ("own", "both"):
-        check_own_lag(y[:-1], slopes, names[first:], absorbing, intercept, groups)
+        check_own_lag(
+            np.where(observed[1:], y[:-1], np.nan), slopes, names[first:], absorbing, intercept, groups
+        )
     start = int(bool(fixed_effects))
     return Panel(
         response=response,
@@ -167,9 +196,16 @@ def read_panel(
         groups=groups,
         group_labels=group_labels,
         groups_column=time_groups,
-        case_weights=None if case_weights is None else read_case_weights(table, layout, case_weights),
+        case_weights=None
+        if case_weights is None
+        else read_case_weights(table, layout, case_weights, observed),
         case_weights_column=case_weights,
+        missing=missing,
     )
+
+
+def _beside(y: Array, x: Array) -> Array:
+    return np.where(np.isnan(y)[:, :, None], np.nan, x)
 
 
 def _check_options(
@@ -242,7 +278,7 @@ def lagged_columns(
     names = panel.regressors
     slopes = [j for j, name in enumerate(names) if name != INTERCEPT]
     wanted = slopes if lagged is None else _requested(panel, lagged)
-    x = panel.x[panel.lag :]
+    x = panel.observed_x[panel.lag :]
     if lagged is None and matrices is not None and all(map(_averages, matrices)):
         # WX = X for these but for islands, whose few rows should not decide a coefficient.
         common = dependencies(x[:, :, wanted], "time", intercept=True)
@@ -256,7 +292,7 @@ def lagged_columns(
         # Uneven weights stand for a typical point of the simplex.
         shares = np.sqrt(np.arange(2, len(matrices) + 2))
         w = sum(share * matrix for share, matrix in zip(shares / shares.sum(), matrices, strict=True))
-        both = np.concatenate([x[:, :, slopes], np.stack([w @ period[:, wanted] for period in x])], axis=2)
+        both = np.concatenate([x[:, :, slopes], _spatial_lags(panel, w, wanted)], axis=2)
         found = dependencies(both, panel.fixed_effects, INTERCEPT in names, panel.groups)
         lost = [p - len(slopes) for p in found if p >= len(slopes)]
 
@@ -273,6 +309,21 @@ def lagged_columns(
             "the plain family: sar in place of sdm, sem in place of sdem, linear in place of slx."
         )
     return kept
+
+
+def _spatial_lags(panel: Panel, w: csr_array, columns: list[int]) -> Array:
+    """WX after the initial periods, for judging its rank.
+
+    Neighbours whose value is unknown, or who do not exist, are left out, and the others' weights grow to the
+    row's sum. So a column that is the same for all units still has WX = X, and few cells are lost.
+    """
+    x = panel.x[panel.lag :, :, columns]
+    lags = np.stack([w @ np.nan_to_num(period) for period in x])
+    if not np.isnan(x).any():
+        return lags
+    reached = np.stack([w @ ~np.isnan(period) for period in x])
+    sums = w.sum(axis=1)[:, None]
+    return np.where(sums > 0, lags * sums / np.where(reached > 0, reached, np.nan), 0)
 
 
 def _averages(matrix: csr_array) -> bool:

@@ -1,4 +1,7 @@
-"""Which columns carry no information beyond the fixed effects and the columns before them."""
+"""Which columns carry no information beyond the fixed effects and the columns before them.
+
+NaN marks a gap. Everything here is judged on the complete cells, in which no column has one.
+"""
 
 from collections.abc import Sequence
 
@@ -6,6 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_sw._typing import Array, FixedEffects
+from pymc_sw.inputs.coverage import count_effects, members
 from pymc_sw.inputs.messages import listing
 
 #: A column is dependent when less than this share of its spread is its own.
@@ -15,7 +19,12 @@ _ROUNDING = 16 * np.finfo(np.float64).eps
 
 
 def within(x: Array, fixed_effects: FixedEffects, groups: Array | None = None) -> Array:
-    """What the fixed effects leave of a (T, n, ...) array. ``groups`` numbers each unit's time group."""
+    """What the fixed effects leave of a (T, n, ...) array. ``groups`` numbers each unit's time group.
+
+    A cell with NaN in any column is left out of the effects, and is NaN in the result.
+    """
+    if fixed_effects and np.isnan(x).any():
+        return _within_complete(x.reshape(*x.shape[:2], -1), fixed_effects, groups).reshape(x.shape)
     if fixed_effects in ("unit", "both"):
         x = x - x.mean(axis=0)
     if fixed_effects not in ("time", "both"):
@@ -25,6 +34,39 @@ def within(x: Array, fixed_effects: FixedEffects, groups: Array | None = None) -
     by_unit, sizes = np.moveaxis(x, 1, -1), np.bincount(groups)
     sums = np.add.reduceat(by_unit[..., np.argsort(groups)], np.cumsum(sizes) - sizes, axis=-1)
     return x - np.moveaxis((sums / sizes)[..., groups], -1, 1)
+
+
+def _complete(x: Array) -> Array:
+    return np.asarray(~np.isnan(x).any(axis=2))
+
+
+def _within_complete(x: Array, fixed_effects: FixedEffects, groups: Array | None) -> Array:
+    seen = _complete(x)
+    left = np.empty(x.shape)
+    for units in members(groups, x.shape[1]):
+        block, cells = x[:, units], seen[:, units]
+        if fixed_effects != "both":
+            left[:, units] = _centred(block, cells, axis=int(fixed_effects == "time"))
+        elif len(block) <= len(units):
+            left[:, units] = _two_way(block, cells)
+        else:  # solve for the effects of the shorter axis
+            left[:, units] = _two_way(block.swapaxes(0, 1), cells.T).swapaxes(0, 1)
+    return np.where(seen[:, :, None], left, np.nan)
+
+
+def _centred(x: Array, seen: Array, axis: int) -> Array:
+    """Deviations from the mean of the seen cells along an axis, and zero in the others."""
+    seen = seen[:, :, None]
+    x = np.where(seen, x, 0)
+    return seen * (x - x.sum(axis, keepdims=True) / np.maximum(seen.sum(axis, keepdims=True), 1))
+
+
+def _two_way(x: Array, seen: Array) -> Array:
+    """Frisch-Waugh: regress on the rows' dummies, after centring both sides within the columns."""
+    x = _centred(x, seen, axis=0)
+    gram = np.diag(seen.sum(axis=1)) - (seen / np.maximum(seen.sum(axis=0), 1)) @ seen.T
+    effects = np.linalg.lstsq(gram, x.sum(axis=1), rcond=1e-11)[0]
+    return np.asarray(x - _centred(effects[:, None, :], seen, axis=0))
 
 
 def _wording(fixed_effects: FixedEffects, groups: Array | None) -> tuple[str, str]:
@@ -42,7 +84,7 @@ def _options(groups: Array | None) -> str:
 
 
 def _norms(x: Array) -> Array:
-    return np.sqrt(np.square(x).sum(axis=(0, 1)))
+    return np.sqrt(np.nansum(np.square(x), axis=(0, 1)))
 
 
 def _triangle(columns: Array) -> Array:
@@ -56,12 +98,15 @@ def dependencies(
 
     The list is empty when the effects, or an intercept that ``x`` does not hold, explain it alone.
     """
-    size = np.abs(x).max(axis=(0, 1))
-    x = x / np.where(size > 0, size, 1)
+    seen = _complete(x)
+    if not seen.any():
+        return {j: [] for j in range(x.shape[2])}
+    size = np.abs(x[seen]).max(axis=0)
+    x = np.where(seen[:, :, None], x / np.where(size > 0, size, 1), np.nan)
     noise = _ROUNDING * _norms(x)
     if intercept or fixed_effects:
-        x = x - x[0, 0]  # exact for a constant column, and keeps the digits of a shifted one
-        x -= x.mean(axis=(0, 1))
+        x = x - x[seen][0]  # exact for a constant column, and keeps the digits of a shifted one
+        x -= x[seen].mean(axis=0)
     floor = _TOLERANCE * _norms(x) + noise
     x = within(x, fixed_effects, groups)
     spread = _norms(x)
@@ -71,7 +116,7 @@ def dependencies(
         return found
 
     # In X = QR, |R[p, p]| is the distance of column p from the span of the columns before it.
-    r = _triangle(x[:, :, kept].reshape(-1, len(kept)))
+    r = _triangle(x[seen][:, kept])
     p = 1
     while p < len(kept):
         j, earlier = kept[p], np.array(kept[:p])
@@ -89,13 +134,13 @@ def check_regressors(
     x: Array, names: Sequence[str], fixed_effects: FixedEffects, intercept: bool, groups: Array | None = None
 ) -> None:
     """Refuse regressors whose slopes the data cannot tell apart. ``x`` holds no intercept."""
-    periods, n, k = x.shape
-    time_effects = (fixed_effects in ("time", "both")) * (1 if groups is None else int(groups.max()) + 1)
-    rows = (periods - (fixed_effects in ("unit", "both"))) * (n - time_effects)
-    if k + intercept > rows:
+    seen, k = _complete(x), x.shape[2]
+    where = "" if seen.all() else f" This is judged on the {seen.sum():,} cells without a gap."
+    if k + intercept > (rows := seen.sum() - count_effects(seen, fixed_effects, groups)):
         raise ValueError(
             f"The formula has {k + intercept} coefficients, but the data have only {rows} observations"
-            f"{' beyond the fixed effects' if fixed_effects else ''}. Use fewer regressors: {listing(names)}."
+            f"{' beyond the fixed effects' if fixed_effects else ''}.{where} "
+            f"Use fewer regressors: {listing(names)}."
         )
     found = dependencies(x, fixed_effects, intercept, groups)
     effects, absorbed = _wording(fixed_effects, groups)
@@ -103,22 +148,30 @@ def check_regressors(
         if fixed_effects:
             raise ValueError(
                 f"{effects.capitalize()} absorb {listing(alone)}: each is "
-                f"{absorbed}. Remove them from the formula, or change {_options(groups)}."
+                f"{absorbed}.{where} Remove them from the formula, or change {_options(groups)}."
             )
         cause = "constant, and so collinear with the intercept" if intercept else "zero in every row"
-        raise ValueError(f"These regressors are {cause}: {listing(alone)}. Remove them from the formula.")
+        raise ValueError(
+            f"These regressors are {cause}: {listing(alone)}.{where} Remove them from the formula."
+        )
     for j, partners in found.items():
         also = effects if fixed_effects else "the intercept"
-        needs_it = not dependencies(x[:, :, [*partners, j]], None, intercept=False)
+        needs_it = not dependencies(x[seen][None, :, [*partners, j]], None, intercept=False)
         raise ValueError(
             f"The regressors are collinear: {names[j]!r} is a linear combination of "
-            f"{listing(names[i] for i in partners)}{f' and {also}' if needs_it else ''}. "
+            f"{listing(names[i] for i in partners)}{f' and {also}' if needs_it else ''}.{where} "
             "Remove one of them from the formula."
         )
 
 
 def check_response(y: Array, name: str, fixed_effects: FixedEffects, groups: Array | None = None) -> None:
     """Refuse a response that leaves nothing to explain."""
+    seen = ~np.isnan(y)
+    if not seen.all() and seen.sum() <= max(1, count_effects(seen, fixed_effects, groups)):
+        raise ValueError(
+            f"The response {name!r} is observed in only {seen.sum()} of {y.size:,} cells, which leaves "
+            f"nothing to explain{' beyond the fixed effects' if fixed_effects else ''}. Add data."
+        )
     if dependencies(y[:, :, None], None, intercept=True):
         raise ValueError(
             f"The response {name!r} is constant, so there is nothing to explain. Check the column."
@@ -140,13 +193,20 @@ def check_own_lag(
     groups: Array | None,
 ) -> None:
     """Refuse regressors that already hold ``previous``, the response of the period before."""
-    found = dependencies(np.dstack([x, previous]), fixed_effects, intercept, groups)
+    columns = np.dstack([x, previous])
+    seen = _complete(columns)
+    if not seen.all() and seen.sum() - count_effects(seen, fixed_effects, groups) <= len(names) + intercept:
+        raise ValueError(
+            f"Only {seen.sum()} complete observations directly follow an observed response, which is too few "
+            "to estimate phi, the coefficient of its own lag. Leave dynamic= out."
+        )
+    found = dependencies(columns, fixed_effects, intercept, groups)
     if partners := found.get(len(names)):
         raise ValueError(
             f"The response's own lag, which dynamic= adds with the coefficient phi, is collinear with "
             f"{listing(names[j] for j in partners)}. Remove the lag from the formula, or leave dynamic= out."
         )
-    if found:
+    if len(names) in found:
         cause = _wording(fixed_effects, groups)[1] if fixed_effects else "constant"
         raise ValueError(
             f"Before the last period the response is {cause}, so phi, the coefficient of its own lag, "
