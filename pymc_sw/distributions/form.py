@@ -6,6 +6,7 @@ With ``m = phi y[t-1] + eta W y[t-1] + mu + W lagged_mu + effects`` and ``s = lo
     error families:  y = m + u,  u = rho W u + s + e
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -197,16 +198,21 @@ class Form:
             y = mean + solve(given.rho, given.w, noise)
         else:
             y = solve(given.rho, given.w, mean + noise)
-        return self._add_dynamics(given, y) if self.dynamic else y
+        if not self.dynamic:
+            return y
+        return self.fed_forward(given, y, np.atleast_2d(given.initial_y), range(-1, y.shape[-2] - 1))
 
-    def _add_dynamics(self, given: Inputs, y: Array) -> Array:
-        """From the y that would be if each period began with ``y[t-1] = 0``."""
-        rho, phi, eta = self.feedback(given.rho, given.phi, given.eta)
+    def fed_forward(self, given: Inputs, y: Array, history: Array, sources: Iterable[int]) -> Array:
+        """Add to each period of y what an earlier one hands on, through ``phi`` and ``eta`` or a time lag.
+
+        Period t follows from the result's row ``sources[t]``, or if that is negative from ``history``'s.
+        """
+        rho, phi, eta = self.feedback(given.rho, given.phi, given.eta) if self.dynamic else (0, 0, given.rho)
         solve = self.operator.solver(rho, given.w) if np.any(rho) else np.asarray
-        periods, previous = [], np.atleast_2d(given.initial_y)
-        for t in range(y.shape[-2]):
-            previous = y[..., [t], :] + solve(phi * previous + eta * self.operator.lag(given.w, previous))
-            periods.append(previous)
+        periods: list[Array] = []
+        for t, source in enumerate(sources):
+            earlier = history[..., [source], :] if source < 0 else periods[source]
+            periods.append(y[..., [t], :] + solve(phi * earlier + eta * self.operator.lag(given.w, earlier)))
         return np.concatenate(periods, axis=-2)
 
     def loading(self, ones: Any, inputs: Inputs, lag: Any) -> Any:

@@ -87,7 +87,8 @@ class Scenario:
         )
         if given.factors is not None:
             errors += self._common_shocks(given, lenders)
-        return self._fed_forward(given, without_dynamics(self.form).generate(new, errors))
+        y = without_dynamics(self.form).generate(new, errors)
+        return self.form.fed_forward(given, y, self.panel.y, self.sources) if self.panel.lag else y
 
     def _common_shocks(self, given: Inputs, lenders: Array) -> Array:
         """``loadings @ factors[t]``, where a new period's factors come from their standard normal prior.
@@ -101,17 +102,6 @@ class Scenario:
         factors = np.where(self.fitted[:, None] >= 0, lent, drawn)
         shared = _group_means(loadings, self.panel.groups) * self.has_time_effects
         return factors @ (loadings - shared).mT + lent @ shared.mT
-
-    def _fed_forward(self, given: Inputs, y: Array) -> Array:
-        """Add to each period what the earlier y hands on to it."""
-        operator, rho, phi, eta = self.form.operator, 0.0, 0.0, given.rho
-        if self.form.dynamic:
-            rho, phi, eta = self.form.feedback(given.rho, given.phi, given.eta)
-        solve = operator.solver(rho, given.w) if np.any(rho) else np.asarray
-        for t, source in enumerate(self.sources):
-            earlier = self.panel.y[[source]] if source < 0 else y[:, [source]]
-            y[:, [t]] += solve(phi * earlier + eta * operator.lag(given.w, earlier))
-        return y
 
 
 def _group_means(loadings: Array, groups: Array | None) -> Array:
