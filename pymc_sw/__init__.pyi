@@ -13,6 +13,7 @@ from .distributions import Adjacency as Adjacency
 from .distributions import ConvexW as ConvexW
 from .distributions import FourParameterBeta as FourParameterBeta
 from .distributions import KnownW as KnownW
+from .distributions import Regressors as Regressors
 from .distributions import SpatialError as SpatialError
 from .distributions import SpatialLag as SpatialLag
 from .inputs import Weights as Weights

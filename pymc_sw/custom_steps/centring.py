@@ -12,35 +12,48 @@ from pymc_sw._typing import Array
 from pymc_sw.kernels.likelihood import Regression
 
 
-class Centred(NamedTuple):
-    regression: Regression
-    #: (column, group, time) and (column, unit): what was taken from each column.
+class Centring(NamedTuple):
+    """What is taken from a regression's columns."""
+
+    #: (column, group, time) and (column, unit).
     period_means: Array
     unit_means: Array
-    #: (group, time): what was taken from ``W @ source``.
+    #: (group, time): what is taken from ``W @ source``.
     level: Array
+    #: (column, unit, time) and (unit, time): the same for each cell.
+    from_columns: Array
+    from_lag: Array
 
     def time_shift(self, coefs: Array, rho: float) -> Array:
         """The time effects, less those that go with the centred columns."""
-        return (coefs @ self.period_means.reshape(len(coefs), -1)).reshape(
-            self.level.shape
-        ) - rho * self.level
+        return combined(coefs, self.period_means) - rho * self.level
+
+    def centred(self, regression: Regression) -> Regression:
+        return regression._replace(own=regression.own - self.from_columns, level=self.from_lag)
 
 
-def centred(regression: Regression, groups: Array | None, by_unit: bool) -> Centred:
+def centring_of(regression: Regression, groups: Array | None, by_unit: bool) -> Centring:
     """By period within each of the units' ``groups``, if any, and by unit.
 
     Nothing here may depend on W, so a series' own mean stands in for that of its lag.
     """
     own, lag, (size, n, periods) = regression.own, regression.lag, regression.own.shape
-    period_means = np.zeros((size, 0, periods))
-    unit_means = np.zeros((size, n))
-    level = np.zeros((0, periods))
+    period_means, unit_means, level = (
+        np.zeros((size, 0, periods)),
+        np.zeros((size, n)),
+        np.zeros((0, periods)),
+    )
+    from_columns, from_lag = np.zeros(own.shape), np.zeros((n, periods))
     if groups is not None:
         averaging = (groups == np.arange(groups.max() + 1)[:, None]) / np.bincount(groups)[:, None]
         period_means, level = averaging @ (own - lag), averaging @ regression.source * (not regression.error)
-        own, regression = own - period_means[:, groups], regression._replace(level=level[groups])
+        from_columns[:], from_lag[:] = period_means[:, groups], level[groups]
     if by_unit:
-        unit_means = own.mean(2) - lag.mean((1, 2))[:, None]
-        own = own - unit_means[..., None]
-    return Centred(regression._replace(own=np.ascontiguousarray(own)), period_means, unit_means, level)
+        unit_means = (own - from_columns).mean(2) - lag.mean((1, 2))[:, None]
+        from_columns += unit_means[..., None]
+    return Centring(period_means, unit_means, level, from_columns, from_lag)
+
+
+def combined(coefs: Array, columns: Array) -> Array:
+    """The sum of the arrays along the first axis, each times its coefficient."""
+    return (coefs @ columns.reshape(len(columns), -1)).reshape(columns.shape[1:])

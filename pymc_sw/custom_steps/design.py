@@ -9,7 +9,6 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Tensor
-from pymc_sw.custom_steps.centring import centred
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.kernels.likelihood import Regression, SlopePrior
@@ -30,13 +29,21 @@ class SlopeDesign:
         self.size = 1 + sum(map(math.prod, self.shapes.values()))
         self._y_shape = Function([reading.y], reading.values)(start)[0].shape
         self.periods, self.n = (1, *self._y_shape)[-2:]
-        self._own, self._lag = self._columns(Function([given.mu, given.lagged_mu], reading.values), start)
+        self._means, self._start = (
+            Function([given.mu, given.lagged_mu], reading.values),
+            start | reading.guesses,
+        )
+        self._gap_names = [value.name for value in reading.regressor_gaps]
+        self._guessed_columns = self._columns()
 
         zeros = {value: pt.zeros(self.shapes[value.name], value.dtype) for value in slopes}
         means = graph_replace([given.mu, given.lagged_mu], zeros, strict=False) if zeros else None
         offsets = means or [given.mu, given.lagged_mu]
         earlier = self.form.previous(reading.y, given) if self.form.dynamic else given.lagged_y
-        self.regression = Part(reading, [reading.y, *offsets, earlier], self._regression)
+        graphs = [reading.y, *offsets, earlier]
+        self.regression = self.reference = Part(reading, graphs + reading.regressor_gaps, self._regression)
+        if reading.guesses:
+            self.reference = Part(reading, list(map(reading.at_guesses, graphs)), self._regression)
         parameters = [
             reading.parameters(value) or [pt.constant(0.0), pt.constant(np.inf)] for value in slopes
         ]
@@ -60,7 +67,9 @@ class SlopeDesign:
             return values - values.mean(1, keepdims=True)
         return values
 
-    def _columns(self, means: Function, start: Point) -> tuple[Array, Array]:
+    def _columns(self, *gaps: Array) -> tuple[Array, Array]:
+        """For these values of the missing regressors, or else for their guesses."""
+        means, start = self._means, self._start | dict(zip(self._gap_names, gaps, strict=False))
         own, lag = np.zeros((2, self.size, self.n, self.periods))
         mu_at_zero, lagged_mu_at_zero = means(start | self.slopes(np.zeros(self.size)))
         for c in range(1, self.size):
@@ -69,8 +78,8 @@ class SlopeDesign:
             lag[c] = self._series((lagged_mu - lagged_mu_at_zero) / _STEP)
         return own, lag
 
-    def _regression(self, y: Array, mu: Array, lagged_mu: Array, earlier: Array) -> Regression:
-        form, own, lag = self.form, self._own.copy(), self._lag.copy()
+    def _regression(self, y: Array, mu: Array, lagged_mu: Array, earlier: Array, *gaps: Array) -> Regression:
+        form, (own, lag) = self.form, self._columns(*gaps) if gaps else map(np.copy, self._guessed_columns)
         own[0], lag[0] = self._series(y - mu), self._series(lagged_mu)
         earlier, zeros = self._series(earlier), np.zeros((self.n, self.periods))
         if "phi" in form.options:
@@ -78,21 +87,23 @@ class SlopeDesign:
         if "eta" in form.options:
             own, lag = np.vstack([own, [zeros]]), np.vstack([lag, [earlier]])
         free_periods = float(self.periods - form.unit_effects)
-        regression = Regression(
+        time_effects = free_periods * (form.time_effects and form.integrates)
+        source, level = self._series(y) if form.simultaneous else earlier, zeros
+        if time_effects:  # they absorb any shift of a period, and this one spares large levels' digits
+            means = np.full(self.n, 1 / self.n)
+            own -= (means @ own - means @ lag)[:, None]
+            level = zeros if form.error else zeros + means @ source
+        return Regression(
             own,
             lag,
             lagged=np.array(lag.any((1, 2))),
-            source=self._series(y) if form.simultaneous else earlier,
-            level=zeros,
+            source=source,
+            level=level,
             shocks=zeros,
             error=form.error,
             power=free_periods * form.simultaneous,
-            time_effects=free_periods * (form.time_effects and form.integrates),
+            time_effects=time_effects,
         )
-        if not regression.time_effects:
-            return regression
-        # Integrated time effects absorb any shift of a period, and this one spares large levels' digits.
-        return centred(regression, np.zeros(self.n, int), by_unit=False).regression
 
     def _slope_prior(self, *parameters: Array) -> SlopePrior:
         """From each variable's mean and its standard deviation, infinite if Flat, or its covariance."""

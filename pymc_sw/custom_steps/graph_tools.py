@@ -23,6 +23,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from pymc_sw._draws import with_batch_axis
 from pymc_sw._evaluation import Function, lowered, parents
 from pymc_sw._typing import Tensor
+from pymc_sw.distributions.regressors import product_in
 
 _SUMS = (ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second)
 #: The power to which an op raises its input at a position.
@@ -41,13 +42,15 @@ _EXPONENTS: dict[tuple[type, int], float] = {
 
 
 def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -> bool:
-    """Is the graph ``design @ value + offset``, with a design that depends on no free variable?
+    """Is the graph ``design @ value + offset``, with a design that no variable changes but by filling gaps?
 
     The answer rests on the ops alone, so an unfamiliar op means no.
     """
     if graph is value or value not in parents(graph, values):
         return True
     op, inputs = graph.owner.op, graph.owner.inputs
+    if product_in(graph):
+        return not parents(inputs[0], {value}) and has_fixed_design(inputs[1], value, values)
     op = op.core_op if isinstance(op, Blockwise) else op.scalar_op if isinstance(op, Elemwise) else op
     varying = [i for i, x in enumerate(inputs) if parents(x, values)]
     if isinstance(op, ps.Mul | Dot):

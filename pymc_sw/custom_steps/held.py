@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_sw._typing import Array, Point
-from pymc_sw.custom_steps.centring import Centred, centred
+from pymc_sw.custom_steps.centring import Centring, centring_of
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.custom_steps.terms import PERIOD_TERMS, UNIT_TERMS
 from pymc_sw.kernels.effects import Side, absorbing
-from pymc_sw.kernels.likelihood import SlopePrior
+from pymc_sw.kernels.likelihood import Regression, SlopePrior
 from pymc_sw.kernels.pencil import Pencil
 from pymc_sw.kernels.student import student_log_likelihood
 
@@ -38,6 +38,8 @@ class HeldReplica(Replica):
     units: Side
     periods: Side
     errors: Array
+    #: ``declared`` with guesses in its gaps, so that imputing them leaves the centring as it is.
+    reference: Regression
     #: Student errors are Gaussian given a Gamma weight for each cell. A block draws them first in each sweep.
     mixing: Array | None = None
     #: Held random effects' prior is ``exp(-coefs' effects_cross coefs / 2)``.
@@ -101,17 +103,18 @@ class HeldReplica(Replica):
         return zeros + mean, zeros + precision
 
     @property
-    def centring(self) -> Centred:
-        """Kept by the target, since most models have one ``declared`` for all points."""
-        terms, declared = self.target.effects, self.declared
-        if terms.last_centred is None or terms.last_centred[0] is not declared:
+    def centring(self) -> Centring:
+        """Kept by the target, since most models have one ``reference`` for all points."""
+        terms, reference = self.target.effects, self.reference
+        if terms.last_centred is None or terms.last_centred[0] is not reference:
             groups = terms.groups if "time_effect" in terms.variables else None
-            terms.last_centred = declared, centred(declared, groups, terms.draws_filtered)
+            terms.last_centred = reference, centring_of(reference, groups, terms.draws_filtered)
         return terms.last_centred[1]
 
     def hold(self, inverse_temperature: float) -> None:
         terms, centring, coefs = self.target.effects, self.centring, self.all_coefs
-        own, cross = centring.regression.own.copy(), None
+        centred, cross = centring.centred(self.declared), None
+        own = centred.own
         if terms.groups is not None:
             self._held_time = self.centred_time_effects() if len(centring.level) else self.time_effect
             own[0] -= self._held_time[terms.groups]
@@ -129,7 +132,7 @@ class HeldReplica(Replica):
         if units.free.size:  # their prior means are a part of the shocks
             units.values[units.free] = units.mean[units.free]
             metric = absorbing(metric, units, periods, inverse_temperature * self.precision)
-        full = centring.regression._replace(own=own, shocks=units.values.T @ periods.values)
+        full = centred._replace(shocks=units.values.T @ periods.values)
         self.set(full=full, metric=metric, effects_cross=cross)
 
     def release(self) -> Array:

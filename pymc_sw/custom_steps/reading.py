@@ -23,8 +23,10 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.graph_tools import has_fixed_design, over_grid, power_law
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.form import Form, Inputs
+from pymc_sw.distributions.gaps import log_density
 from pymc_sw.distributions.likelihood import SpatialRV, parts_of
 from pymc_sw.distributions.operators import SparseW
+from pymc_sw.distributions.regressors import product_in
 
 # Beyond these, a dense design costs more than NUTS does.
 _MOST_SLOPES = 400
@@ -58,8 +60,7 @@ class Reading:
         del given["absorbed"]  # the density ignores it
         graphs = dict(zip(given, model.replace_rvs_by_values(list(given.values())), strict=True))
         self._feeds = {name: self.parents(graph) for name, graph in graphs.items()}
-        self.y = graphs.pop("y")
-        self.inputs = Inputs(**graphs, absorbed=None)
+        self.y, self.inputs = self.form.completed(graphs.pop("y"), Inputs(**graphs, absorbed=None))
         if self.inputs.w in self.values and isinstance(self.op(self.inputs.w), AdjacencyRV):
             self.graph = self.inputs.w
         one_panel = self.y.ndim <= 2 and self.inputs.rho.ndim == 0 and self.inputs.sigma.ndim <= self.y.ndim
@@ -203,6 +204,35 @@ class Reading:
     def holds_effects(self) -> bool:
         """Has the likelihood Student errors, or effects that are variables?"""
         return self.supported and not self.form.integrates
+
+    @cached_property
+    def regressor_gaps(self) -> list[Tensor]:
+        """The variables behind missing regressors, on which the slopes' design depends."""
+        products = filter(product_in, ancestors([self.inputs.mu, self.inputs.lagged_mu]))
+        found = {value for product in products for value in self.parents(product.owner.inputs[0])}
+        return [value for value in self.values if value in found]
+
+    @cached_property
+    def guesses(self) -> Point:
+        """The initial values of the variables behind missing responses and regressors."""
+        found = {*self._feeds.get("y_missing", ()), *self.regressor_gaps}
+        return self.initial_values([value for value in self.values if value in found]) if found else {}
+
+    def at_guesses(self, graph: Tensor) -> Tensor:
+        """The graph with those values in the gaps, so that it stays as it is while they are imputed."""
+        fixed = {v: pt.constant(self.guesses[v.name]) for v in self.values if v.name in self.guesses}
+        return graph_replace(graph, fixed, strict=False) if fixed else graph
+
+    @cached_property
+    def stand_in(self) -> Tensor:
+        """The log density that takes the likelihood's place for missing responses, as a rung gets hotter.
+
+        Their prior is flat, so a tempered likelihood alone would let them, and the errors' scale, grow
+        without bound. A rung's target therefore has this Gaussian to the power ``1 - b``.
+        """
+        if self.form.gaps is None:
+            return pt.constant(0.0, dtype="float64")
+        return log_density(self.form.gaps.model, self.inputs.y_missing, self.form.gaps.model.flat)
 
     @cached_property
     def gamma(self) -> Tensor | None:

@@ -57,7 +57,7 @@ class Remainder:
 
 def untempered_term(reading: Reading) -> Tensor:
     """A rung's log target is the log prior, plus this, plus b times the log likelihood less this."""
-    return _anchor(reading) if reading.holds_effects else _volume_ratio(reading)
+    return reading.stand_in + (_anchor(reading) if reading.holds_effects else _volume_ratio(reading))
 
 
 def _anchor(reading: Reading) -> Tensor:
@@ -65,7 +65,7 @@ def _anchor(reading: Reading) -> Tensor:
     form, given = reading.form, reading.inputs
     if not (form.error and "time_effect" in gaussian_effects(reading)):
         return pt.constant(0.0)
-    u = reading.y - sum(form.means(reading.y, given))
+    u = reading.at_guesses(reading.y - sum(form.means(reading.y, given)))
     members = np.eye(1 + max(form.groups))[list(form.groups)] if form.groups else pt.ones((u.shape[1], 1))
     deviations = given.time_effect - u @ (members / members.sum(0))
     return -(anchor_precision(reading) * (deviations - deviations.mean(0)) ** 2).sum() / 2

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymc_sw._typing import Array, Point
+from pymc_sw.custom_steps.centring import combined
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.distributions.form import Inputs
 from pymc_sw.kernels.graph import LinkPrior
@@ -60,6 +61,7 @@ class Replica:
     full_pencil: Pencil
     pencil: Pencil
     squared_error: float
+    stand_in: float
 
     def __init__(self, target: Target, point: Point) -> None:
         vars(self).update(target.constants)
@@ -110,7 +112,7 @@ class Replica:
         if not self.dynamics.size:
             return full
         own, lag, lagged = full.own[:size].copy(), full.lag[:size].copy(), full.lagged[:size].copy()
-        own[0] += _combined(self.dynamics, full.own[size:])
+        own[0] += combined(self.dynamics, full.own[size:])
         if full.lagged[-1]:
             lag[0] += self.dynamics[-1] * full.lag[-1]
             lagged[0] = True
@@ -168,9 +170,9 @@ class Replica:
         return pencil
 
     def fit(self) -> float:
-        """What the inverse temperature multiplies: the log likelihood, up to a constant."""
+        """What the inverse temperature multiplies: the log likelihood less ``untempered_term``."""
         feedback = float(self.target.feedback_term(self.rho, self.dynamics, self.w))
-        return self.declared.power * self.log_det + feedback + self._error_fit()
+        return self.declared.power * self.log_det + feedback + self._error_fit() - self.stand_in
 
     def _error_fit(self) -> float:
         target, time_effects = self.target, self.declared.time_effects
@@ -192,8 +194,8 @@ class Replica:
     def residuals(self, regression: Regression) -> Array:
         """The likelihood's own residual, as (unit, time), for the columns of ``declared`` or ``full``."""
         coefs, y = self.all_coefs, regression.source
-        lag = _combined(coefs, regression.lag) if regression.lagged.any() else 0.0
-        given = Inputs(self.w, self.rho, y - _combined(coefs, regression.own), lag, None, y, None)
+        lag = combined(coefs, regression.lag) if regression.lagged.any() else 0.0
+        given = Inputs(self.w, self.rho, y - combined(coefs, regression.own), lag, None, y, None)
         e = self.target.static_form.residual(y, given, self.target.kind.lag)
         return e + self.rho * regression.level - regression.shocks
 
@@ -213,7 +215,3 @@ class Replica:
         if form.unit_effects:  # every series has a mean of 0
             e -= (rng.standard_normal(n) / np.sqrt(periods * h))[:, None]
         return e
-
-
-def _combined(coefs: Array, columns: Array) -> Array:
-    return (coefs @ columns.reshape(len(columns), -1)).reshape(columns.shape[1:])

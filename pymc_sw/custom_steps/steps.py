@@ -22,7 +22,7 @@ class ConjugateGibbs(SpatialStep):
     group or cell. Their parameters may be other variables of the model.
 
     It also takes the likelihood's Normal or flat effects, factors and loadings, the scales of those, the
-    parameters that pool a vector of variances, and nu.
+    parameters that pool a vector of variances, nu, and missing responses and regressors.
     """
 
     name = "conjugate_gibbs"

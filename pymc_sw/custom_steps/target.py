@@ -30,6 +30,7 @@ class Target:
         self.kind: Any = (GivenW if reading.graph is None else EstimatedW)(reading, self.start)
         self.parts = {
             "declared": self.design.regression,
+            "stand_in": Part(reading, [reading.stand_in], float),
             "declared_prior": self.design.slope_prior,
             "w": self.kind.state,
             "rho": Part(reading, [reading.inputs.rho], float),
@@ -43,7 +44,7 @@ class Target:
             self.parts["nu"] = Part(reading, [inputs["nu"]], float)
         if reading.holds_effects:
             self.effects = EffectTerms(reading, self.design.n, collapse)
-            self.parts |= self.effects.parts
+            self.parts |= self.effects.parts | {"reference": self.design.reference}
         if isinstance(self.kind, EstimatedW):
             self.parts["link_prior"] = self.kind.prior
 
@@ -59,13 +60,19 @@ class Target:
         cells.T[:] = weights
         return Metric(cells, np.empty((n, 0, periods)), steady=weights.ndim < 2)
 
+    def phi_and_eta(self, dynamics: Array) -> tuple[Array | None, Array | None]:
+        """From the last axis of a dynamic model's ``dynamics``."""
+        return (
+            dynamics[..., 0] if self.form.dynamic != "neighbors" else None,
+            dynamics[..., -1] if self.form.dynamic != "own" else None,
+        )
+
     def feedback_term(self, rho: Any, dynamics: Array, w: Any) -> Any:
         """The short-panel term, or minus infinity if unstable. phi and eta are on a last axis."""
         form = self.form
         if not form.dynamic:
             return 0.0
-        phi = dynamics[..., 0] if form.dynamic != "neighbors" else None
-        eta = dynamics[..., -1] if form.dynamic != "own" else None
+        phi, eta = self.phi_and_eta(dynamics)
         stable, value = form.is_stable(rho, phi, eta), 0.0
         if form.short_panel:
             rho, phi, eta = form.feedback(rho, phi, eta)

@@ -51,7 +51,7 @@ def anchor_precision(reading: Reading) -> Tensor:
     the centred columns, less their mean over time. Any positive precision is right; this one is about what
     the data give.
     """
-    y = reading.y - reading.y.mean(0)
+    y = reading.at_guesses(reading.y - reading.y.mean(0))
     sizes = np.bincount(reading.form.groups) if reading.form.groups else y.shape[1:]
     return sizes / pt.mean((y - y.mean(1, keepdims=True)) ** 2)
 

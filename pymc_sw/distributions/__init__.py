@@ -5,9 +5,10 @@ from importlib import import_module
 from pymc_sw.distributions.adjacency import Adjacency
 from pymc_sw.distributions.beta import FourParameterBeta
 from pymc_sw.distributions.known import ConvexW, KnownW
+from pymc_sw.distributions.regressors import Regressors
 from pymc_sw.distributions.spatial import SpatialError, SpatialLag
 
-__all__ = ["Adjacency", "ConvexW", "FourParameterBeta", "KnownW", "SpatialError", "SpatialLag"]
+__all__ = ["Adjacency", "ConvexW", "FourParameterBeta", "KnownW", "Regressors", "SpatialError", "SpatialLag"]
 
 # Any model that holds these distributions, built or unpickled, has run this: pm.sample then knows the steps.
 import_module("pymc_sw.custom_steps")

@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_sw._typing import Array, Dynamic, FixedEffects
+from pymc_sw.distributions.gaps import ResponseGaps
 from pymc_sw.distributions.incidental import GroupedTimeEffects, ShortPanel
 from pymc_sw.distributions.operators import Operator, SparseW
 
@@ -40,6 +41,8 @@ class Inputs(NamedTuple):
     unit_effect: Any = None
     time_effect: Any = None
     random_effect: Any = None
+    #: The values for the ``Form``'s gaps.
+    y_missing: Any = None
 
     def present(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
@@ -56,7 +59,10 @@ OPTIONAL = {
     "unit_effect": "(n)",
     "time_effect": "(t,g)",
     "random_effect": "(n)",
+    "y_missing": "(m)",
 }
+#: Those that leave each period a draw of its own.
+BY_PERIOD = ("nu", "y_missing")
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,8 @@ class Form:
     #: For a dynamic model: the shape of y, and a bound on the size of W's eigenvalues.
     shape: tuple[int, ...] = ()
     radius: float = 1.0
+    #: Where y, ``initial_y`` and ``lagged_y`` are NaN. The equations take them as ``completed``.
+    gaps: ResponseGaps | None = None
 
     @property
     def unit_effects(self) -> bool:
@@ -89,7 +97,7 @@ class Form:
     @property
     def integrates(self) -> bool:
         """Is the residual Gaussian errors, but for any fixed effects, which are then integrated out?"""
-        return set(self.options) <= {"phi", "eta", "initial_y"}
+        return set(self.options) <= {"phi", "eta", "initial_y", "y_missing"}
 
     @property
     def dynamic(self) -> Dynamic:
@@ -99,7 +107,7 @@ class Form:
     @property
     def ties_periods(self) -> bool:
         """Is the whole panel one draw?"""
-        return bool(self.fixed_effects or set(self.options) - {"nu"})
+        return bool(self.fixed_effects or set(self.options) - set(BY_PERIOD))
 
     @property
     def divides_jacobian(self) -> bool:
@@ -141,6 +149,18 @@ class Form:
         """
         (rho, phi, eta), end = self.feedback(rho, phi, eta), self.radius
         return (abs(phi + eta * end) < 1 - rho * end) & (abs(phi - eta * end) < 1 + rho * end)
+
+    def completed(self, y: Any, given: Inputs) -> tuple[Any, Inputs]:
+        """y and the inputs, with ``y_missing`` in their gaps."""
+        return (y if self.gaps is None else self.gaps.y.fill(y, given.y_missing)), self.with_history(given)
+
+    def with_history(self, given: Inputs) -> Inputs:
+        """The inputs, with ``y_missing`` in the gaps of the earlier y that they hold."""
+        if self.gaps and self.dynamic:
+            return given._replace(initial_y=self.gaps.initial_y.fill(given.initial_y, given.y_missing))
+        if self.gaps and self.time_lag:
+            return given._replace(lagged_y=self.gaps.lagged_y.fill(given.lagged_y, given.y_missing))
+        return given
 
     def previous(self, y: Any, given: Inputs) -> Any:
         """``y[t-1]``."""

@@ -34,6 +34,11 @@ class KnownW:
         check_option("logdet", self.logdet, METHODS)
         object.__setattr__(self, "w", as_weights(self.w))
 
+    @property
+    def labels(self) -> pd.Index | None:
+        """The ids of its units."""
+        return self.w.labels
+
 
 @dataclass(frozen=True, eq=False)
 class ConvexW:
@@ -62,6 +67,11 @@ class ConvexW:
         if len(checked) < len(self.matrices):
             raise ValueError(f"The matrices need distinct names, but they are {list(self.matrices)}.")
         object.__setattr__(self, "matrices", checked)
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """The ids of the first matrix's units."""
+        return next(iter(self.matrices.values())).labels
 
 
 def sparse_operator(

@@ -64,7 +64,7 @@ class SpatialRV(RandomVariable):
         cells = [value for name, value in zip(Inputs._fields, parameters, strict=False) if name in _BY_CELL]
         shape = np.broadcast_shapes(*map(np.shape, cells))
         shape = shape if size is None else (*size, *shape[-self.ndim_supp :])
-        return form.generate(given, form.draw_noise(given, shape, rng))
+        return form.generate(form.with_history(given), form.draw_noise(given, shape, rng))
 
 
 def parts_of(variable: Tensor) -> tuple[Form, Inputs]:
@@ -88,6 +88,7 @@ def _logp(
 ) -> Tensor:
     form, given, y = op.form, op.inputs(parameters), pt.cast(values[0], "float64")
     _check_values(form, given, y)
+    y, given = form.completed(y, given)
     if form.fixed_effects and form.integrates:
         logp = FlatEffects(form, given, y).log_integral()
     else:
@@ -152,7 +153,7 @@ def is_lag(lagged_y: Array, y: Array, periods: int) -> bool:
 
 
 def _same(first: Array, second: Array) -> bool:
-    return np.array_equal(floatX(first), floatX(second))  # PyMC rounds what is observed to floatX
+    return np.array_equal(floatX(first), floatX(second), equal_nan=True)  # PyMC rounds what is observed
 
 
 @dataclass(frozen=True)
@@ -169,10 +170,10 @@ def derived_from(y: Tensor, noise: Tensor, effect: Tensor) -> Tensor:
 def _check_values(form: Form, given: Inputs, observed: Tensor) -> None:
     if (y := data_of(observed)) is None:
         return
-    check_complete("y", y)
     shape = form.shape or given.mu.type.shape
     if any(length not in (None, 1, found) for length, found in zip(shape[::-1], y.shape[::-1], strict=False)):
         raise ValueError(f"y has shape {y.shape}, but its mean has shape {shape}. Build the model again.")
+    _check_gaps(form, y)
     lagged_y = data_of(given.lagged_y) if form.time_lag else None
     if lagged_y is not None and not is_lag(lagged_y, y, form.time_lag):
         raise ValueError(
@@ -199,7 +200,16 @@ def _check_values(form: Form, given: Inputs, observed: Tensor) -> None:
             )
 
 
-def check_complete(name: str, y: Any) -> None:
-    missing = np.argwhere(~np.isfinite(np.ma.filled(np.ma.asarray(y, dtype=float), np.nan)))
-    if len(missing):
-        raise ValueError(f"{name} is missing or infinite at {missing[0].tolist()}; it must be complete.")
+def _check_gaps(form: Form, y: Array) -> None:
+    check_not_infinite("y", y)
+    expected = np.empty(0, int) if form.gaps is None else form.gaps.y.cells
+    if len(cells := np.setxor1d(np.flatnonzero(np.isnan(y)), expected)):
+        raise ValueError(
+            f"y's gaps are not those that this model was built for: they differ at "
+            f"{[int(i) for i in np.unravel_index(cells[0], y.shape)]}. Build the model again from the new y."
+        )
+
+
+def check_not_infinite(name: str, y: Array) -> None:
+    if len(places := np.argwhere(np.isinf(y))):
+        raise ValueError(f"{name} is infinite at {places[0].tolist()}. Mark a missing value with NaN.")

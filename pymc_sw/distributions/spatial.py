@@ -1,22 +1,26 @@
 """``SpatialLag`` and ``SpatialError``: the likelihood's arguments, checked and brought to one form."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
+from pymc.exceptions import ImputationWarning
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_sw._compat import build_dist
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.distributions.adjacency import AdjacencyRV, put_in_order
 from pymc_sw.distributions.effect_variables import declare_flat_effects, group_codes
-from pymc_sw.distributions.form import OPTIONAL, Form
+from pymc_sw.distributions.form import BY_PERIOD, OPTIONAL, Form
+from pymc_sw.distributions.gaps import ResponseGaps, declare_response_gaps
 from pymc_sw.distributions.known import ConvexW, KnownW, operator_by_label
 from pymc_sw.distributions.labelled import Axis, aligned, model_axes, unlabel
-from pymc_sw.distributions.likelihood import SpatialRV, check_complete, data_of, is_lag
+from pymc_sw.distributions.likelihood import SpatialRV, check_not_infinite, data_of, is_lag
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
+from pymc_sw.inputs.gaps import Gaps
 from pymc_sw.inputs.messages import check_count, check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
 
@@ -36,8 +40,13 @@ class _Spatial(Distribution):
         observed = aligned(f"{name}'s observed data", observed, axes, refusal)
         y = data_of(observed) if isinstance(observed, Variable) else observed
         if y is not None:
-            check_complete(name, y)
-            kwargs.setdefault("time_lag", _find_lag(_earlier(kwargs.get("lagged_y"), axes), np.asarray(y)))
+            y = _with_nan(y)
+            check_not_infinite(name, y)
+            kwargs.setdefault("time_lag", _find_lag(_earlier(kwargs.get("lagged_y"), axes), y))
+            if "gaps" not in kwargs:
+                kwargs |= _declare_missing(name, y, axes, kwargs)
+            if np.isnan(y).any():  # PyMC would split an array with gaps into two variables
+                observed = observed if isinstance(observed, Variable) else pt.constant(y)
         arguments = dict(zip(("W", "rho", "mu", "sigma"), args, strict=False)) | kwargs
         if kwargs.get("fixed_effects") in FIXED_EFFECTS[1:] and not can_integrate(arguments):
             shape = kwargs.get("shape", None if y is None else np.shape(y))
@@ -70,6 +79,8 @@ class _Spatial(Distribution):
         unit_effect: Tensor = None,
         time_effect: Tensor = None,
         labels: Any = None,
+        gaps: Gaps | None = None,
+        y_missing: Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
         options = {name: value for name, value in locals().items() if name in OPTIONAL and value is not None}
@@ -89,7 +100,7 @@ class _Spatial(Distribution):
             shape = kwargs["shape"] = tuple(shape) if np.iterable(shape) else (shape,)
         if shape and n and isinstance(shape[-1], int) and shape[-1] != n:
             raise ValueError(f"W has {n} units, but y has shape {shape}. Its axes must be (time, unit).")
-        tying = ["fixed_effects"] * bool(fixed_effects) + [name for name in options if name != "nu"]
+        tying = ["fixed_effects"] * bool(fixed_effects) + [name for name in options if name not in BY_PERIOD]
         if tying and shape is not None and len(shape) < 2:
             raise ValueError(f"{tying[0]} needs a panel: y must have the axes (time, unit).")
 
@@ -110,6 +121,9 @@ class _Spatial(Distribution):
         options = _check_options(options, axes._replace(unit=unit), core, groups)
         simultaneous = lagged_y is None and not still
         form = Form(operator, cls.error, simultaneous, fixed_effects, time_lag, tuple(options), groups)
+        if gaps is not None and shape is not None:
+            form = replace(form, gaps=ResponseGaps(gaps, tuple(map(_length, shape)), time_lag))
+        _check_history(form, previous, options.get("initial_y"))
         _check_effects(form, sigma, parts["absorbed"])
         if form.dynamic:
             if lagged_y is not None:
@@ -171,6 +185,10 @@ class SpatialLag(_Spatial):
         named ``unit_effect_filtered``: it is ``I - rho W`` times the effects in the mean.
     labels
         The units of ``y``, if neither ``observed`` nor ``dims`` names them. Labelled arguments follow them.
+    observed
+        Where it is NaN or masked, the values are imputed: a likelihood named ``y`` declares the variable
+        ``y_missing``, and its density is that of the completed y. Gaps in ``initial_y``, or in the first
+        periods of ``lagged_y``, are entries of the same variable, with a prior as in ``Regressors``.
     """
 
     error = False
@@ -217,6 +235,46 @@ def _earlier(lagged_y: Any, axes: _Axes, refusal: str | None = None) -> Any:
     periods = set() if axes.time.labels is None else set(axes.time.labels)
     own = any(axis.labels is not None and set(axis.labels) == periods for axis in unlabel(lagged_y)[1])
     return aligned("lagged_y", lagged_y, axes if own else [Axis(axes.time.name), axes.unit], refusal)
+
+
+def _declare_missing(name: str, y: Array, axes: _Axes, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The variable for the gaps of y and of its initial values, as arguments of the likelihood."""
+    history = aligned("initial_y", arguments.get("initial_y"), [axes.unit])
+    if lag := arguments["time_lag"]:
+        history = _earlier(arguments.get("lagged_y"), axes)
+    values = None if history is None else data_of(_tensor(history))
+    fits = values is not None and values.shape[-1:] == y.shape[-1:]
+    initial = np.atleast_2d(values)[: lag or 1] if fits else np.zeros((0, y.shape[-1]))  # type: ignore[arg-type]
+    if not (np.isnan(y).any() or np.isnan(initial).any()):
+        return {}
+    if y.ndim > 2 or np.isnan(y).all():
+        raise ValueError(
+            f"{name} has missing values. To impute them it must have the axes (time, unit) or (unit,), and "
+            "some observed ones."
+        )
+    warnings.warn(
+        f"Data in {name} contains missing values, which will be imputed as {name}_missing.",
+        ImputationWarning,
+        stacklevel=3,
+    )
+    times = axes.time.labels
+    times = times if times is None else [*(f"initial {t}" for t in range(len(initial))), *times]
+    return declare_response_gaps(name, y, initial, (times, axes.unit.labels))
+
+
+def _check_history(form: Form, lagged_y: Tensor, initial_y: Tensor | None) -> None:
+    """Earlier values of y may have gaps only where ``y_missing`` fills them."""
+    for name, graph in (("lagged_y", lagged_y), ("initial_y", initial_y)):
+        if graph is None or (values := data_of(graph)) is None:
+            continue
+        check_not_infinite(name, values)
+        imputed = form.gaps and (form.time_lag or name == "initial_y")
+        cells = getattr(form.gaps, name).cells if imputed else []
+        if len(unfilled := np.setdiff1d(np.flatnonzero(np.isnan(values)), cells)):
+            raise ValueError(
+                f"{name} is missing at {[int(i) for i in np.unravel_index(unfilled[0], values.shape)]}. Its "
+                "gaps are imputed only if it holds earlier values of an observed y."
+            )
 
 
 def can_integrate(arguments: dict[str, Any]) -> bool:
@@ -272,8 +330,6 @@ def _check_options(
         if value.ndim != len(letters) or any(a not in (None, b) for a, b in pairs if isinstance(b, int)):
             names = ", ".join({"t": "time", "n": "unit", "g": "group"}.get(k, k) for k in letters)
             raise ValueError(f"{name} has shape {value.type.shape}, but its axes must be ({names}).")
-    if "initial_y" in checked and (initial := data_of(checked["initial_y"])) is not None:
-        check_complete("initial_y", initial)
     return checked
 
 
@@ -298,7 +354,12 @@ def _radius(operator: Operator, w: Tensor) -> float:
 def _tensor(value: Any) -> Tensor:
     """In double precision. A constant stays one, so that a rho of 0 is seen to need no determinant."""
     value = value.data if isinstance(value, Constant) else value
-    return pt.cast(value, "float64") if isinstance(value, Variable) else pt.constant(np.asarray(value, float))
+    return pt.cast(value, "float64") if isinstance(value, Variable) else pt.constant(_with_nan(value))
+
+
+def _with_nan(values: Any) -> Array:
+    """Floats, with NaN for masked entries."""
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
 
 
 def _find_lag(lagged_y: Any, y: Array) -> int:
@@ -346,7 +407,7 @@ def _operator(W: Any, gamma: Tensor, standardize: bool, unit: Axis) -> tuple[Ope
     if not isinstance(W, SparseW):
         if not isinstance(W, KnownW | ConvexW):
             W = KnownW(W.data if isinstance(W, Constant) else W, standardize)
-        units = (W if isinstance(W, KnownW) else next(iter(W.matrices.values()))).w.labels
+        units = W.labels
         W = operator_by_label(W, unit.labels)
     size = len(W.candidates.matrices)
     if size == 1:

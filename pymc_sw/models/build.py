@@ -1,6 +1,7 @@
 """The one builder behind all families."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from pymc_sw._context import attach
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_model, check_scales
-from pymc_sw.distributions import ConvexW, KnownW, SpatialError, SpatialLag
+from pymc_sw.distributions import ConvexW, KnownW, Regressors, SpatialError, SpatialLag
 from pymc_sw.distributions.declaring import check_priors, declare
 from pymc_sw.distributions.form import Form, Inputs
+from pymc_sw.distributions.gaps import declare_response_gaps
 from pymc_sw.distributions.known import sparse_operator
 from pymc_sw.distributions.likelihood import parts_of
 from pymc_sw.distributions.link_rules import check_size
@@ -24,6 +26,7 @@ from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.distributions.spatial import can_integrate
 from pymc_sw.inputs import Panel, align_weights, lagged_columns
 from pymc_sw.inputs.formula import INTERCEPT
+from pymc_sw.inputs.gaps import guessed
 from pymc_sw.logdet import Candidates
 from pymc_sw.models.defaults import default_scales
 from pymc_sw.models.effects import declare_effects
@@ -71,6 +74,7 @@ def build(
     )
     names += kind.prior_names if isinstance(kind, UnknownW) else ["gamma"] * isinstance(kind, ConvexW)
     names += [f"{axis}_effect" for axis in ("unit", "time") if panel.fixed_effects in (axis, "both")]
+    names += ["y_missing", "x_missing"] * (panel.missing == "impute")
     recipe = Recipe(
         family, panel, columns, check_priors(priors, names + options.prior_names(priors)), options
     )
@@ -79,6 +83,8 @@ def build(
     model = assemble(
         recipe, operator, kind if isinstance(kind, UnknownW) else list(getattr(kind, "matrices", ()))
     )
+    for name in recipe.priors.keys() & {"y_missing", "x_missing"} - model.named_vars.keys():
+        raise ValueError(f"priors has the key {name!r}, but the data have no such gap.")
     if scales := [name for name in SCALES if name in recipe.priors]:
         check_scales(read(model), scales)
     if recipe.priors.keys() & {"rho", "sigma2", "nu", "phi", "eta"}:
@@ -101,8 +107,9 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
         "group": [] if panel.groups is None else panel.group_labels,
         "matrix": kind if isinstance(kind, list) and len(kind) > 1 else [],
     }
-    sd, variance = default_scales(panel)
-    declarer = Declarer(options, panel, priors, variance)
+    guess = replace(panel, y=guessed(panel.y), x=guessed(panel.x))
+    sd, variance = default_scales(guess)
+    declarer = Declarer(options, guess, priors, variance)
     variable = declarer.variable
 
     with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as model:
@@ -123,8 +130,10 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
 
         rows = slice(None) if panel.is_panel else 0  # a cross-section has no time axis
         zeros = pt.constant(np.zeros(y[rows].shape))
-        mu = pt.dot(x[rows], beta) if regressors else zeros
-        lagged_mu = pt.dot(x[rows][..., columns], theta) if columns else zeros
+        dims = ("time", "unit", "regressor")[-x[rows].ndim :]
+        design = Regressors("x", x[rows], dims=dims, prior=priors.get("x_missing"))
+        mu = design.dot(beta) if regressors else zeros
+        lagged_mu = design.dot(theta, columns) if columns else zeros
         if (initial := declarer.initial_term(matrices)) is not None:
             mu = mu + initial
         absorbed = _absorbed(panel.fixed_effects, priors)
@@ -142,7 +151,14 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
             **declarer.tails(),
             **declarer.random_effects(),
         }
-        if panel.lag and not options.dynamic:
+        if panel.missing == "impute":
+            labels = panel.times, panel.units
+            arguments |= declare_response_gaps(
+                "y", y[rows], panel.y[: panel.lag], labels, priors.get("y_missing")
+            )
+        if options.dynamic:
+            arguments["initial_y"] = panel.y[0]
+        elif panel.lag:
             arguments |= {"lagged_y": pt.constant(panel.y[: -panel.lag]), "time_lag": panel.lag}
         if panel.group_labels is not None and "time_effect" not in priors:
             arguments["time_groups"] = pd.Series(panel.group_labels[panel.groups], panel.units)

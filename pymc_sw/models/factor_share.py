@@ -15,5 +15,5 @@ def declare_factor_share(form: Form, given: Inputs, y: Tensor) -> None:
     factors = given.factors - given.factors.mean(0)
     loadings = given.loadings - given.loadings.mean(0) if form.time_effects else given.loadings
     common = ((factors.T @ factors) * (loadings.T @ loadings)).sum()
-    errors = (form.residual(y, given, form.operator.symbolic_lag) ** 2).sum()
+    errors = (form.residual(*form.completed(y, given), form.operator.symbolic_lag) ** 2).sum()
     pm.Deterministic("factor_share", common / (common + errors))

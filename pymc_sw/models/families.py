@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 from formulaic.utils.context import capture_context
 
-from pymc_sw._typing import Dynamic, FixedEffects
+from pymc_sw._typing import Dynamic, FixedEffects, Missing
 from pymc_sw.distributions import ConvexW, KnownW
 from pymc_sw.inputs import read_panel
 from pymc_sw.models.build import Family, build
@@ -36,6 +36,7 @@ def sar(
     errors: Errors = None,
     case_weights: Hashable = None,
     random_effects: RandomEffects = None,
+    missing: Missing = "raise",
 ) -> pm.Model:
     """The spatial autoregressive model, ``y = rho W y + X beta + effects + e``.
 
@@ -77,6 +78,10 @@ def sar(
         A column of known precision weights: an error's variance is ``sigma2`` over its weight.
     random_effects
         ``"unit"`` for Normal unit effects, beside which regressors may be constant over time.
+    missing
+        What NaN or an absent row means. ``"impute"``: the unit exists but was not observed, so its response
+        and regressors become the variables ``y_missing`` and ``x_missing``. ``"absent"``: it does not exist
+        in that period, and a known W is standardised over those that do. ``"raise"`` refuses gaps.
     """
     return _model(Family("sar", has_rho=True), **locals())
 
@@ -99,6 +104,7 @@ def sdm(
     errors: Errors = None,
     case_weights: Hashable = None,
     random_effects: RandomEffects = None,
+    missing: Missing = "raise",
 ) -> pm.Model:
     """The spatial Durbin model, ``y = rho W y + X beta + W X theta + effects + e``.
 
@@ -124,6 +130,7 @@ def sem(
     errors: Errors = None,
     case_weights: Hashable = None,
     random_effects: RandomEffects = None,
+    missing: Missing = "raise",
 ) -> pm.Model:
     """The spatial error model, ``y = X beta + effects + u`` with ``u = rho W u + e``. See ``sar``."""
     return _model(Family("sem", has_rho=True, error=True), **locals())
@@ -146,6 +153,7 @@ def sdem(
     errors: Errors = None,
     case_weights: Hashable = None,
     random_effects: RandomEffects = None,
+    missing: Missing = "raise",
 ) -> pm.Model:
     """The spatial Durbin error model: ``sem`` with ``W X theta`` in the mean. See ``sar`` and ``sdm``."""
     return _model(Family("sdem", has_rho=True, durbin=True, error=True), **locals())
@@ -168,6 +176,7 @@ def slx(
     errors: Errors = None,
     case_weights: Hashable = None,
     random_effects: RandomEffects = None,
+    missing: Missing = "raise",
 ) -> pm.Model:
     """The model of spatially lagged regressors, ``y = X beta + W X theta + effects + e``. See ``sdm``."""
     return _model(Family("slx", durbin=True), **locals())
@@ -188,6 +197,7 @@ def linear(
     errors: Errors = None,
     case_weights: Hashable = None,
     random_effects: RandomEffects = None,
+    missing: Missing = "raise",
 ) -> pm.Model:
     """The model without W, ``y = X beta + effects + e``, as a baseline. See ``sar``."""
     return _model(Family("linear"), W=None, **locals())
@@ -212,16 +222,22 @@ def _model(
         raise ValueError(f"dynamic={options.dynamic!r} needs a W, which sw.linear lacks. Use dynamic='own'.")
     free = isinstance(W, UnrestrictedW)
     columns = [name for name in ("time_groups", "case_weights") if table[name] is not None]
+    columns += ["missing"] * (table["missing"] != "raise")
     if free and (refused := options.chosen() + columns):
         raise ValueError(f"UnrestrictedW cannot take {refused[0]}=. Leave it out, or use UnknownW.")
     if free and (family.name != "sar" or time_lag):
         raise ValueError("UnrestrictedW belongs to sw.sar without time_lag.")
+    kind = W if W is None or isinstance(W, UnknownW | KnownW | ConvexW | UnrestrictedW) else KnownW(W)
     panel = read_panel(
-        **table, context=capture_context(2), lag=time_lag, dynamic=options.dynamic, pooled=not free
+        **table,
+        context=capture_context(2),
+        lag=time_lag,
+        dynamic=options.dynamic,
+        pooled=not free,
+        units=kind.labels if isinstance(kind, KnownW | ConvexW) else None,
     )
     if free:
         from pymc_sw.models.two_stage import single_equation  # its first stage is slow to import
 
         return single_equation(panel, W, priors)
-    kind = W if W is None or isinstance(W, UnknownW | KnownW | ConvexW) else KnownW(W)
     return build(family, panel, kind, lagged, priors, options)

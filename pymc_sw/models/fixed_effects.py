@@ -15,15 +15,15 @@ def declare_fixed_effects(form: Form, given: Inputs, y: Array) -> Tensor:
     Given everything else they are Gaussian, so each is its conditional mean plus scaled standard normal
     noise. Nothing else depends on that noise, which leaves the other variables their marginal posterior.
     """
-    conditional, total = FlatEffects(form, given, pt.constant(y)), pt.zeros(y.shape, "float64")
+    observed, total = pt.constant(y), pt.zeros(y.shape, "float64")
+    completed, given = form.completed(observed, given)
+    conditional = FlatEffects(form, given, completed)
     kinds = ["unit"] * form.unit_effects + ["time"] * form.time_effects
     noise = {kind: pm.Normal(f"{kind}_effect_z", dims=kind) for kind in kinds}
     time = conditional.time_effects(noise["time"]) if form.time_effects else pt.zeros(len(y))
     for kind in kinds:
         effect = conditional.unit_effects(noise[kind]) if kind == "unit" else time.copy()
-        effect = derived_from(
-            conditional.y, noise[kind], pm.Deterministic(f"{kind}_effect", effect, dims=kind)
-        )
+        effect = derived_from(observed, noise[kind], pm.Deterministic(f"{kind}_effect", effect, dims=kind))
         total += effect if kind == "unit" else effect[:, None]
     return total
 

@@ -85,7 +85,8 @@ class Options:
                 f"random_effects='unit' and fixed_effects={panel.fixed_effects!r} both give each unit an "
                 "effect. Keep one: fixed_effects='time' goes with random effects."
             )
-        if self.variances == "unit" and (still := np.ptp(panel.y[panel.lag :], axis=0) == 0).any():
+        y = np.ma.masked_invalid(panel.y[panel.lag :])
+        if self.variances == "unit" and (still := (y.ptp(0) == 0).filled(False) & (y.count(0) > 1)).any():
             warn(
                 f"{panel.response} never changes in these units: {listing(panel.units[still])}. Under "
                 "variances='unit' such a unit can take a variance near 0, and then outweighs all others. "
@@ -96,6 +97,16 @@ class Options:
                 f"factors={self.factors!r} is more than {len(panel.units)} units and {len(panel.times)} "
                 f"periods can hold, which is {most}: beyond the fixed effects, k factors need 2k + 1 units "
                 "and k + 1 periods."
+            )
+
+        own = (
+            self.factor_count(panel) + (panel.fixed_effects in ("unit", "both")) + (self.variances == "unit")
+        )
+        if (self.factors or self.variances == "unit") and (few := y.count(0) < min(own, len(y))).any():
+            warn(
+                f"These units have fewer observations than the {own} effects, loadings and variances that "
+                f"each has of its own, so theirs follow mostly from the other units': "
+                f"{listing(panel.units[few])}."
             )
 
     def factor_count(self, panel: Panel) -> int:
@@ -115,6 +126,7 @@ class Declarer:
     """Adds the options' variables to the current model. Methods return arguments of the likelihood."""
 
     options: Options
+    #: With guesses in its gaps.
     panel: Panel
     priors: Mapping[str, Any]
     #: What least squares leaves of y's variance.
@@ -154,7 +166,7 @@ class Declarer:
 
     def dynamics(self, radius: float) -> dict[str, Tensor]:
         """The priors are flat over the stable region, to which the likelihood keeps."""
-        found = {"initial_y": self.panel.y[0]} if self.options.dynamic else {}
+        found = {}
         if self.options.has_phi:
             found["phi"] = self.variable("phi", pm.Uniform.dist(-1, 1))
         if self.options.has_eta:

@@ -33,7 +33,7 @@ def check_match(
         if labels and dim in posterior.coords and posterior.indexes[dim].tolist() != labels:
             differences.append(f"{dim} labels")
     observed = found.get("observed_data", xr.Dataset()).get("y", y)
-    if "panel" in facts(model) and not np.array_equal(observed, y):
+    if "panel" in facts(model) and not np.array_equal(observed, y, equal_nan=True):
         differences.append("observed y")
     if not differences and known.GROUP in found and own.weights == "given":
         stored, given = known.stored_matrices(found)[0], operator.candidates.matrices

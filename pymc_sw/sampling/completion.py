@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -26,6 +27,7 @@ _LINK_MODEL_DRAWS = 20
 def complete(result: Result, model: pm.Model) -> None:
     """Store the description, the known W or the link prior, and the effects of a hand-written model."""
     reading = read(model)
+    _label_gaps(result, model)
     if not reading.supported:
         return
     operator: Any = reading.form.operator
@@ -45,6 +47,19 @@ def complete(result: Result, model: pm.Model) -> None:
             set_group(result, "posterior", posterior.assign(effect_draws(Fit(result, operator))))
         except ValueError as error:  # sw.effects raises it again, if the effects are ever asked for
             stamp(result, no_effects=str(error))
+
+
+def _label_gaps(result: Result, model: pm.Model) -> None:
+    """PyMC stores only a dim's own coord, and a missing value also has a unit, a period or a regressor."""
+    posterior = groups(result)["posterior"]
+    coords = {
+        name: (dim, pd.Index(model.coords[name], tupleize_cols=False))
+        for dim in posterior.dims
+        for name in (f"{dim}_{axis}" for axis in ("unit", "time", "regressor"))
+        if str(dim).endswith("cell") and name in model.coords
+    }
+    if coords:
+        set_group(result, "posterior", posterior.assign_coords(coords))
 
 
 def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -> None:

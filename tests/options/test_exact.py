@@ -30,6 +30,8 @@ QUICK = [
     ("sdm", "symmetric", "all, random", 0.6),
     ("sdm", "convex", "dynamic", 1.0),
     ("sem", "directed", "variances", 0.6),
+    ("sdm", "convex", "gaps, dynamic", 1.0),
+    ("sdem", "directed", "gaps, all", 0.6),
 ]
 SLOW = [
     pytest.param(family, kind, options, 1.0 if kind in KINDS[:2] else 0.6, marks=pytest.mark.slow)

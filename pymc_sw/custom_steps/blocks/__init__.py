@@ -3,6 +3,7 @@
 from pymc_sw.custom_steps.blocks.base import Block
 from pymc_sw.custom_steps.blocks.dynamics import Dynamics
 from pymc_sw.custom_steps.blocks.effects import Effects, Hold
+from pymc_sw.custom_steps.blocks.gaps import Imputation
 from pymc_sw.custom_steps.blocks.gaussian import Noise, Slopes
 from pymc_sw.custom_steps.blocks.links import Links, LinksByLogp
 from pymc_sw.custom_steps.blocks.precisions import Pooling, Precisions
@@ -12,8 +13,8 @@ from pymc_sw.custom_steps.blocks.shares import Shares
 from pymc_sw.custom_steps.blocks.student import Mixing, Tails
 
 #: In the order of a sweep. Those that integrate the slopes and the units' effects out come between ``Hold``
-#: and ``Slopes``; those that need them come after ``Effects``. All from ``Hold`` to ``Scale`` are conditional
-#: on any Student weights.
+#: and ``Slopes``; those that need them come after ``Effects``. All from ``Hold`` to ``Imputation`` are
+#: conditional on any Student weights.
 BLOCKS: list[type[Block]] = [
     Tails,
     Mixing,
@@ -29,6 +30,7 @@ BLOCKS: list[type[Block]] = [
     Pooling,
     Precisions,
     Scale,
+    Imputation,
     LinksByLogp,
     Noise,
 ]
