@@ -26,6 +26,8 @@ class Layout:
     rows: Array
     #: Positions in ``units``, in the order in which the table first mentions them.
     appearance: Array
+    #: ``times`` in the type that the table gave them, which may know more of their spacing.
+    periods: pd.Index
     #: What a gap means. None refuses gaps in a table for which the user has no ``missing=`` to choose.
     missing: Missing | None = None
     #: The unit and time columns by cell, where those are known even without a row.
@@ -110,6 +112,9 @@ def arrange(
     time: Hashable | None,
     missing: Missing | None = None,
     all_units: Any = None,
+    *,
+    order_matters: bool = True,
+    fitted_times: pd.Index | None = None,
 ) -> Layout:
     """Sort units and periods, and check that each pair has one row, or at most one if gaps are allowed.
 
@@ -132,15 +137,16 @@ def arrange(
     appearance = np.argsort(order)
     cells = appearance[unit_codes]
 
-    times = pd.Index([0])
+    periods = pd.Index([0])
     if time is not None:
         periods = pd.Index(named_column(table, "time", time))
         time_codes, periods = _factorize(periods, f"The period {time!r}", table)
-        chronology = time_order(periods, str(time))
-        times = plain_labels(periods)[chronology]
+        chronology = time_order(periods, str(time), matters=order_matters, fitted=fitted_times)
+        periods = periods[chronology]
         cells = cells + len(units) * np.argsort(chronology)[time_codes]
 
-    layout = Layout(units[order], times, time is not None, np.empty(0), appearance, missing)
+    times = plain_labels(periods)
+    layout = Layout(units[order], times, time is not None, np.empty(0), appearance, periods, missing)
     _check_rows(layout, cells, indexed=unit is None)
     rows = np.full(len(times) * len(units), -1)
     rows[cells] = np.arange(len(cells))
@@ -148,7 +154,7 @@ def arrange(
     if missing == "impute" and ids.nlevels == 1:
         by_cell[ids.name] = pd.Series(distinct.take(np.tile(order, len(times))), name=ids.name)
     if missing == "impute" and time is not None:
-        by_cell[time] = pd.Series(periods.take(np.repeat(chronology, len(units))), name=time)
+        by_cell[time] = pd.Series(periods.repeat(len(units)), name=time)
     return replace(layout, rows=rows, ids=by_cell)
 
 

@@ -18,7 +18,7 @@ from pymc_sw.inputs.labels import match_labels
 from pymc_sw.inputs.layout import Layout, arrange, flat_table
 from pymc_sw.inputs.messages import check_count, check_option, choices, listing, show, warn
 from pymc_sw.inputs.rank import check_own_lag, check_regressors, check_response, dependencies
-from pymc_sw.inputs.times import check_no_gap, clock
+from pymc_sw.inputs.times import check_no_gap, continues, describe_gap
 
 FIXED_EFFECTS = (None, "unit", "time", "both")
 DYNAMIC = (None, "own", "neighbors", "both")
@@ -48,6 +48,8 @@ class Panel:
     #: Positions in ``units``, in the order in which the table first mentions them.
     appearance: Array = field(repr=False)
     terms: Terms = field(repr=False)
+    #: ``times`` in the type that the table gave them, which may know more of their spacing.
+    periods: pd.Index = field(repr=False)
     dynamic: Dynamic = None
     #: With ``time_groups=``, each unit's position in ``group_labels``, and the name of their column.
     groups: Array | None = field(default=None, repr=False)
@@ -67,6 +69,10 @@ class Panel:
     def observed_x(self) -> Array:
         """``x`` with NaN wherever ``y`` is: the cells from which coefficients are learned."""
         return _beside(self.y, self.x)
+
+    def is_followed_by(self, times: pd.Index) -> bool:
+        """Whether ``times`` are the next periods after the fitted ones, in order and without a gap."""
+        return continues(self.periods, times)
 
     def design_for(self, data: pd.DataFrame) -> tuple[Array, pd.Index]:
         """The same regressors for a new table of the same units, and its periods.
@@ -103,7 +109,7 @@ class Panel:
     def _arrange(self, data: pd.DataFrame) -> tuple[pd.DataFrame, Layout, Array]:
         """A new table, its layout, and where each fitted unit is among its units."""
         table = flat_table(data)
-        layout = arrange(table, self.unit, self.time)
+        layout = arrange(table, self.unit, self.time, order_matters=bool(self.lag), fitted_times=self.times)
         positions = match_labels(layout.units, self.units, name="the new data", other="the fitted data")
         return table, layout, np.argsort(positions)
 
@@ -138,8 +144,8 @@ def read_panel(
     _check_options(time, fixed_effects, lag, dynamic, time_groups)
     lag = 1 if dynamic else lag
     table = flat_table(data)
-    layout = arrange(table, unit, time, missing, units)
-    _check_size(layout.units, layout.times, fixed_effects, lag, dynamic)
+    layout = arrange(table, unit, time, missing, units, order_matters=bool(lag))
+    _check_size(layout.units, layout.periods, fixed_effects, lag, dynamic)
     groups, group_labels = (None, None) if time_groups is None else read_groups(table, layout, time_groups)
     # Fixed effects span the constant, so categories are coded against an intercept that is then dropped.
     response, left, right = parse_formula(
@@ -192,6 +198,7 @@ def read_panel(
         lag=lag,
         appearance=layout.appearance,
         terms=terms,
+        periods=layout.periods,
         dynamic=dynamic,
         groups=groups,
         group_labels=group_labels,
@@ -255,14 +262,10 @@ def _check_size(
         )
     if dynamic:
         check_no_gap(times)
-    elif lag:
-        steps = np.diff(clock(times))
-        if not np.allclose(steps, steps.min()):
-            t = int(steps.argmax())
-            warn(
-                f"The periods are unevenly spaced ({show(times[t])} is followed by {show(times[t + 1])}), "
-                "and time_lag counts the periods that are in the data."
-            )
+    elif lag and (gap := describe_gap(times)):
+        warn(
+            f"The periods are unevenly spaced ({gap}), and time_lag counts the periods that are in the data."
+        )
 
 
 def lagged_columns(
