@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_sw._typing import Array
+from pymc_sw.inputs.columns import NUMBERS
 from pymc_sw.inputs.layout import Layout, named_column
 from pymc_sw.inputs.messages import show
-
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 def read_case_weights(
@@ -20,7 +19,7 @@ def read_case_weights(
     values = layout.known(named_column(table, "case_weights", column))
     if len(gaps := (layout if observed is None else layout.only(observed)).lacking(values)):
         raise ValueError(f"{subject} is missing (NaN) for {layout.locate(gaps)}. Fill in the weights.")
-    if pd.api.types.infer_dtype(values) not in _NUMBERS:
+    if pd.api.types.infer_dtype(values) not in NUMBERS:
         # Point at a value that stopped the column from being read as numbers, if there is one.
         cell = int(pd.to_numeric(values.astype(str), errors="coerce").isna().idxmax())
         raise ValueError(

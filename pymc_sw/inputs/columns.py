@@ -9,6 +9,8 @@ from pymc_sw.inputs.messages import IMPUTE, WAYS_OUT, show
 
 #: Text with more distinct values than this becomes a factor only through ``C(...)``.
 MAX_IMPLICIT_LEVELS = 50
+#: What ``infer_dtype`` calls a column of numbers.
+NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _NUMBER_LIKE = r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£)]?\s*"
 _NO_VALUE = ["", ".", "..", "-", ":", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"]
 

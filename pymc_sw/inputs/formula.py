@@ -2,10 +2,12 @@
 
 import ast
 import builtins
+import math
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -13,18 +15,19 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Term
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.types import Factor, Term
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs.columns import check_bare_term, check_finite, check_not_numbers_as_text, clean_column
+from pymc_sw.inputs.expressions import FUNCTIONS, Materializer, evaluate, names_in, parse
 from pymc_sw.inputs.layout import Layout, column_of
+from pymc_sw.inputs.limits import check_design_size
 from pymc_sw.inputs.messages import check_among, listing
+from pymc_sw.inputs.syntax import factors_of, is_bare, split_formula, values_in
 
 INTERCEPT = "Intercept"
 #: The known values of each column, indexed by cell.
 Columns: TypeAlias = dict[str, pd.Series]
-_QUOTED = re.compile(r"""`([^`]*)`|\bQ\(["'](.*?)["']\)""")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,35 +52,51 @@ class Terms:
         values = design._values(columns, size)
         if self.fitted is not None:
             self._check_unaffected(self.fitted, columns, values)
-        elif not all(map(_is_bare, _factors(self.spec.formula))):
+        elif not all(map(is_bare, factors_of(self.spec.formula))):
             design._check_any_order(columns, values)
             design = replace(design, fitted=columns)
         for term, positions in design.spec.term_indices.items():
-            cells = _cells(columns, _factors([term]), size)
+            cells = _cells(columns, factors_of([term]), size)
             for j in positions:
                 check_finite(values[cells, j], cells, f"The term {design.spec.column_names[j]!r}", layout)
         return values, design
 
     def _learn(self, columns: Columns, size: int) -> ModelSpec:
         """The specification, in which each factor has its levels or scale from all its own known values."""
-        factors, spec = _factors(self.spec.formula), self.spec
+        factors, spec = factors_of(self.spec.formula), self.spec
         complete = _cells(columns, factors, size)
         if not len(complete):
             raise ValueError(f"No row has a value in all of the columns {listing(columns)}. Use fewer.")
+        widths = {
+            str(term): math.prod(self._levels(f, columns, size) for f in factors_of([term]))
+            for term in spec.formula
+        }
+        check_design_size(size, widths)
         for factor in dict.fromkeys(factors):
             if len(cells := _cells(columns, [factor], size)) > len(complete):
                 alone = self.spec.update(formula=SimpleFormula([Term([factor])]), **_states())
                 spec = spec.update(**_states(spec, self._matrix(alone, columns, cells)[1]))
         return self._matrix(spec, columns, complete)[1]
 
+    def _levels(self, factor: Factor, columns: Columns, size: int) -> int:
+        """How many categories a factor has; 1 for numbers."""
+        if is_bare(factor):
+            values = columns[factor.expr]
+            return 1 if values.dtype.kind in "biuf" else int(values.nunique())
+        if not factor.expr.startswith("C("):
+            return 1
+        frame = _frame(columns, [factor], _cells(columns, [factor], size))
+        with self._explained():
+            return len(pd.unique(np.ravel(evaluate(factor.expr, frame, self.context, ModelSpec(formula=[])))))
+
     def _values(self, columns: Columns, size: int) -> Array:
         """Terms with the same gaps are evaluated together, on the cells that they know."""
         alike = defaultdict(list)
         for term in self.spec.formula:
-            alike[_cells(columns, _factors([term]), size).tobytes()].append(term)
+            alike[_cells(columns, factors_of([term]), size).tobytes()].append(term)
         values = np.full((size, len(self.spec.column_names)), np.nan)
         for terms in alike.values():
-            cells = _cells(columns, _factors(terms), size)
+            cells = _cells(columns, factors_of(terms), size)
             positions = [j for term in terms for j in self.spec.term_indices[term]]
             part = self.spec.subset(SimpleFormula(terms, _ordering="none"))
             values[np.ix_(cells, positions)] = self._matrix(part, columns, cells)[0]
@@ -112,44 +131,53 @@ class Terms:
         return listing(np.array(self.spec.column_names)[~same])
 
     def _matrix(self, spec: ModelSpec, columns: Columns, cells: Array) -> tuple[Array, ModelSpec]:
-        used = {name: columns[name].loc[cells] for name in _used(columns, _factors(spec.formula))}
-        frame = pd.DataFrame(used, index=cells).reset_index(drop=True)
+        frame = _frame(columns, factors_of(spec.formula), cells)
+        with self._explained():
+            matrix = Materializer(frame, self.context).get_model_matrix(spec)
+            return np.asarray(matrix, dtype=np.float64), matrix.model_spec
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn what goes wrong in evaluating the user's terms into an error that names them."""
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                matrix = spec.get_model_matrix(frame, context=self.context)
-            values = np.asarray(matrix, dtype=np.float64)
+                yield
         except DataMismatchWarning as mismatch:
             levels = re.search(r"\{.*\}", str(mismatch))
             raise ValueError(
                 f"The data hold categories that the terms {self.spec.formula} have no coefficient for: "
                 f"{levels[0] if levels else mismatch}. Recode them as known categories."
             ) from None
-        except (FormulaicError, TypeError, ValueError) as error:
+        except (FormulaicError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise ValueError(f"The terms {self.spec.formula} cannot be evaluated. {error}") from error
-        return values, matrix.model_spec
 
     def _read(self, table: pd.DataFrame, layout: Layout) -> Columns:
         columns = {}
         for name in self.columns:
             _check_column(name, table)
             columns[name] = clean_column(column_of(table, name), layout)
-        for factor in _factors(self.spec.formula):
+        for factor in factors_of(self.spec.formula):
             # C(...) and comparisons with a string show that text is meant as text.
-            if _is_bare(factor) or not re.search(r"""^C\(|["']""", _QUOTED.sub("_", factor.expr)):
-                for name in _names(factor):
+            if is_bare(factor) or not re.search(r"""^C\(|["']""", ast.unparse(parse(factor.expr))):
+                for name in values_in(factor):
                     if name in self.columns:
                         check_not_numbers_as_text(columns[name], layout)
-            if _is_bare(factor):
+            if is_bare(factor):
                 check_bare_term(columns[factor.expr])
         return columns
 
 
-def _used(columns: Columns, factors: Iterable[Any]) -> list[str]:
-    return list(dict.fromkeys(name for factor in factors for name in _names(factor) if name in columns))
+def _used(columns: Columns, factors: Iterable[Factor]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in values_in(factor) if name in columns))
 
 
-def _cells(columns: Columns, factors: Iterable[Any], size: int) -> Array:
+def _frame(columns: Columns, factors: Iterable[Factor], cells: Array) -> pd.DataFrame:
+    used = {name: columns[name].loc[cells] for name in _used(columns, factors)}
+    return pd.DataFrame(used, index=cells).reset_index(drop=True)
+
+
+def _cells(columns: Columns, factors: Iterable[Factor], size: int) -> Array:
     """The cells, ascending, in which all columns that the factors use are known."""
     known, names = np.zeros(size, dtype=int), _used(columns, factors)
     for name in names:
@@ -169,26 +197,7 @@ def parse_formula(
     formula: str, table: pd.DataFrame, *, ids: Iterable[Any], context: Mapping[str, Any], intercept: bool
 ) -> tuple[str, Terms, Terms]:
     """The response as typed, and the designs of both sides. ``intercept`` adds one even after ``0 +``."""
-    if not isinstance(formula, str):
-        raise TypeError(f"formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}.")
-    available = [name for name in table.columns if isinstance(name, str) and name not in ids]
-    try:
-        parsed = Formula(formula, _context={"__formulaic_variables_available__": available})
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(
-            f"The formula {formula!r} cannot be parsed: {reason} Put unusual column names in `backticks`."
-        ) from error
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
-        raise ValueError(f"The formula {formula!r} must have the form 'response ~ x1 + x2', without '|'.")
-    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
-    response = formula[: masked.index("~")].strip()
-    # To formulaic, "y - z" is the term y with the term z removed.
-    if len(left) != 1 or _outside_calls(masked[: masked.index("~")]).count("-"):
-        raise ValueError(
-            f"The response must be one term, not {response!r}. Write arithmetic as I({response or 'y - z'})."
-        )
+    response, left, right = split_formula(formula, table, ids)
     if left[0] in list(right):
         raise ValueError(f"The response {response!r} is also a regressor. Remove it from the right side.")
     if intercept and "1" not in list(right):
@@ -196,64 +205,44 @@ def parse_formula(
     return response, _design(left, table, context), _design(right, table, context)
 
 
-def _outside_calls(text: str) -> str:
-    """The text that formulaic reads as its own operators, not as Python."""
-    kept, in_python = [], [False]
-    for previous, character in zip(" " + text, text, strict=False):
-        if character in "({[":
-            in_python.append(in_python[-1] or character != "(" or previous.isalnum() or previous == "_")
-        elif character in ")}]" and len(in_python) > 1:
-            in_python.pop()
-        elif not in_python[-1]:
-            kept.append(character)
-    return "".join(kept)
-
-
-def _factors(terms: Iterable[Term]) -> list[Any]:
-    return [factor for term in terms for factor in term.factors if factor.eval_method.value != "literal"]
-
-
-def _is_bare(factor: Any) -> bool:
-    return factor.eval_method.value == "lookup"
-
-
-def _names(factor: Any) -> list[str]:
-    """The names that a factor looks up."""
-    if _is_bare(factor):
-        return [factor.expr]
-    nodes = list(ast.walk(ast.parse(_QUOTED.sub("(0)", factor.expr).strip(), mode="eval")))
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    quoted = ["".join(groups) for groups in _QUOTED.findall(factor.expr)]
-    return quoted + [node.id for node in names if node.id not in local]
-
-
 def _check_column(name: str, table: pd.DataFrame) -> None:
     check_among(name, table.columns, f"The formula uses {name!r}, which is not a column of data.")
 
 
 def _design(terms: SimpleFormula, table: pd.DataFrame, namespace: Mapping[str, Any]) -> Terms:
-    columns, context = [], {}
-    for factor in _factors(terms):
-        for name in _names(factor):
-            if name in table.columns or _is_bare(factor):
-                _check_column(name, table)
-                columns.append(name)
-            elif name in TRANSFORMS and not callable(namespace.get(name)):
-                if name == "lag":
-                    raise ValueError(
-                        "lag() in a formula shifts rows across units. Add the lag as a column, with "
-                        "data.sort_values(time).groupby(unit)[column].shift(), and drop the first period."
-                    )
-            elif name in namespace:
-                context[name] = value = namespace[name]
-                if np.shape(value if hasattr(value, "ndim") else ())[:1] == (len(table),):
-                    raise ValueError(
-                        f"The formula uses {name!r}, which is not a column of data, so its values could be "
-                        "matched to units only by position. Add them to data as a column."
-                    )
-            elif not hasattr(builtins, name):
-                _check_column(name, table)
+    columns: list[str] = []
+    others: list[str] = []
+    for factor in factors_of(terms):
+        for name in values_in(factor):
+            (columns if name in table.columns or is_bare(factor) else others).append(name)
+        others += [] if is_bare(factor) else names_in(factor.expr).functions
+    for name in columns:
+        _check_column(name, table)
+    context = {name: namespace[name] for name in others if _is_callers(name, table, namespace)}
     spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
     return Terms(spec, tuple(dict.fromkeys(columns)), context)
+
+
+def _is_callers(name: str, table: pd.DataFrame, namespace: Mapping[str, Any]) -> bool:
+    """Whether a name that is no column comes from the caller, and not from those that all formulas know."""
+    value: Any = namespace.get(name)
+    # The functions of the math module take no columns, so those of the same name stand in.
+    if name in FUNCTIONS and (not callable(value) or value is getattr(math, name, None)):
+        if name == "lag":
+            raise ValueError(
+                "lag() in a formula shifts rows across units. For the response's own lag, pass "
+                "dynamic='own'. Add another as a column, with data.sort_values(time).groupby(unit)[column]"
+                ".shift(), and drop the first period."
+            )
+        return False
+    if name not in namespace and not hasattr(builtins, name):
+        _check_column(name, table)
+        raise ValueError(
+            f"The formula calls the column {name!r} as a function. For a product, write {name}:x."
+        )
+    if np.shape(value if hasattr(value, "ndim") else ())[:1] == (len(table),):
+        raise ValueError(
+            f"The formula uses {name!r}, which is not a column of data, so its values could be "
+            "matched to units only by position. Add them to data as a column."
+        )
+    return name in namespace

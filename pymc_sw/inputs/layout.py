@@ -9,11 +9,10 @@ import pandas as pd
 
 from pymc_sw._typing import Array, Missing
 from pymc_sw.inputs.labels import natural_order, plain_labels, spelt_like, surplus, unique_labels
+from pymc_sw.inputs.limits import MAX_CELLS_PER_ROW
 from pymc_sw.inputs.messages import SHOWN, WAYS_OUT, abridge, check_among, listing, show, warn
+from pymc_sw.inputs.tables import as_pandas, without_arrow
 from pymc_sw.inputs.times import time_order
-
-#: A grid of over a million cells may have this many for each row of the table.
-MAX_CELLS_PER_ROW = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +65,11 @@ class Layout:
 
 def flat_table(data: Any) -> pd.DataFrame:
     """A plain DataFrame in which named index levels are columns too."""
+    data = as_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
-            f"data must be a pandas DataFrame with a row per unit and period, not {type(data).__name__}."
+            "data must be a pandas, polars or Arrow table with a row per unit and period, not "
+            f"{type(data).__name__}."
         )
     if len(data) == 0:
         raise ValueError("data has no rows.")
@@ -84,7 +85,7 @@ def column_of(table: pd.DataFrame, name: Hashable) -> pd.Series:
     column = table[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"data has {column.shape[1]} columns named {name!r}. Rename or drop the others.")
-    return column
+    return without_arrow(column)
 
 
 def named_column(table: pd.DataFrame, option: str, name: Any) -> pd.Series:

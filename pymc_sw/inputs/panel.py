@@ -19,6 +19,7 @@ from pymc_sw.inputs.layout import Layout, arrange, flat_table
 from pymc_sw.inputs.messages import check_count, check_option, choices, listing, show, warn
 from pymc_sw.inputs.rank import check_own_lag, check_regressors, check_response, dependencies
 from pymc_sw.inputs.times import check_no_gap, continues, describe_gap
+from pymc_sw.inputs.typed_lags import warn_of_typed_lag
 
 FIXED_EFFECTS = (None, "unit", "time", "both")
 DYNAMIC = (None, "own", "neighbors", "both")
@@ -183,6 +184,8 @@ def read_panel(
         check_own_lag(
             np.where(observed[1:], y[:-1], np.nan), slopes, names[first:], absorbing, intercept, groups
         )
+    if pooled and (fixed_effects in ("unit", "both") or f"C({unit})" in list(terms.spec.formula)):
+        warn_of_typed_lag(y, x, names)
     start = int(bool(fixed_effects))
     return Panel(
         response=response,

@@ -14,6 +14,7 @@ from pymc_sw._parallel import run_all
 from pymc_sw._typing import Result, Seed
 from pymc_sw.inputs.layout import arrange, flat_table
 from pymc_sw.inputs.messages import check_count, check_option, show
+from pymc_sw.inputs.tables import as_pandas
 from pymc_sw.sampling.variational import fit
 
 
@@ -47,6 +48,7 @@ def rolling(
     check_count("window", window, 3)
     check_count("step", step, 1)
     check_option("method", method, ("advi", "cavi"))
+    data = as_pandas(data)
     layout = arrange(flat_table(data), unit, time)
     n, periods = len(layout.units), len(layout.times)
     if window > periods:

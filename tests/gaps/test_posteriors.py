@@ -45,12 +45,17 @@ def exact_moments(family, table, matrices, mass, fixed_effects):
     flat = FLAT**2 * np.hstack(dummies) @ np.hstack(dummies).T
     rhos, rho_weights = en.rho_nodes(1.0, 12) if family != "slx" else (np.zeros(1), np.ones(1))
     sigma2 = np.geomspace(0.1, 8, 22)[:, None, None]
-    prior = np.log(rho_weights)[:, None] + (stats.invgamma.logpdf(sigma2, en.SHAPE, scale=en.RATE) + np.log(sigma2)).ravel()
+    prior = (
+        np.log(rho_weights)[:, None]
+        + (stats.invgamma.logpdf(sigma2, en.SHAPE, scale=en.RATE) + np.log(sigma2)).ravel()
+    )
 
     logs, firsts, seconds = [], [], []
     for w in (np.kron(over_time, matrix) for matrix in matrices):
         spread = np.linalg.inv(np.eye(len(y)) - rhos[:, None, None, None] * w)
-        design = np.column_stack([np.ones(len(y))] * (not fixed_effects) + [x] + [w @ x] * (family not in ("sar", "sem")))
+        design = np.column_stack(
+            [np.ones(len(y))] * (not fixed_effects) + [x] + [w @ x] * (family not in ("sar", "sem"))
+        )
         design = design + 0 * spread[..., :1] if family in ("sem", "sdem") else spread @ design
         mean = en.SLOPE_MEAN * design.sum(-1, keepdims=True)
         covariance = flat + en.SLOPE_SD**2 * design @ design.mT + sigma2 * (spread @ spread.mT)
@@ -104,12 +109,16 @@ def test_a_convex_w_has_the_posterior_that_quadrature_gives():
     ("family", "fixed_effects", "links", "temperatures"),
     [("sar", "unit", {"max_neighbors": 1}, 1), ("sdem", None, {"symmetric": True}, [1, 0.4, 0.1])],
 )
-def test_estimated_links_have_the_posterior_that_enumeration_gives(family, fixed_effects, links, temperatures):
+def test_estimated_links_have_the_posterior_that_enumeration_gives(
+    family, fixed_effects, links, temperatures
+):
     table, graphs = table_with_gaps(family), en.all_graphs(links.get("symmetric", False))
     mass = en.link_prior(graphs, p=0.4, **links)
     graphs, mass = graphs[mass > 0], mass[mass > 0]
     chances, first, second = exact_moments(family, table, en.weights_of(graphs), mass, fixed_effects)
     model = build(family, table, sw.UnknownW(p=0.4, **links), fixed_effects)
-    posterior = sw.sample(model, 2000, 100, 1, temperatures=temperatures, sweeps=1, random_seed=1, **QUIET).posterior
+    posterior = sw.sample(
+        model, 2000, 100, 1, temperatures=temperatures, sweeps=1, random_seed=1, **QUIET
+    ).posterior
     assert_exact(posterior, first, second)
     assert_mean(posterior["omega"], np.einsum("g,gij->ij", chances, graphs), "links")
