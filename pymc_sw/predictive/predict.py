@@ -1,13 +1,19 @@
-"""Draws of y from a fitted model, for the fitted data or for a new table."""
+"""Draws of y from a fitted model: for the fitted data, for a new table, or for new units."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_sw._typing import Result, Seed
+from pymc_sw._typing import Array, Result, Seed
+from pymc_sw.distributions.form import Inputs
 from pymc_sw.predictive.equations import Equations
-from pymc_sw.predictive.scenario import Scenario, without_dynamics
+from pymc_sw.predictive.new_units import NewUnits, has_new_units
+from pymc_sw.predictive.scenario import Estimates, Scenario, Table, panel_of, without_dynamics
 from pymc_sw.results.stability import stable_draws
 
 
@@ -15,14 +21,16 @@ def predict(
     idata: Result,
     model: pm.Model,
     data: pd.DataFrame | None = None,
+    W: Any = None,
     *,
     noise: bool = True,
     draws: int | None = None,
     random_seed: Seed = None,
 ) -> xr.DataArray:
-    """Posterior predictive draws of y, with the dims (chain, draw, time, unit) and the user's labels.
+    """Posterior predictive draws of y: for other regressors, later periods or new units.
 
     >>> sw.predict(idata, model, next_year).mean(("chain", "draw"))
+    >>> sw.predict(idata, model, unsold_houses, W=sw.nearest_neighbors(all_houses[["x", "y"]], 10))
     >>> before, after = (sw.predict(idata, model, each, noise=False) for each in (table, changed))
 
     Parameters
@@ -33,29 +41,58 @@ def predict(
         ``dynamic`` or ``time_lag``, predictions feed later periods of the table, and the fitted y stands in
         for the initial periods and those outside it; a y in the table is not read. By default the fitted
         data are replicated, each period given the observed earlier ones.
+    W
+        Weights over the fitted units and new ones together; for a ``ConvexW`` fit, a dict of them. The new
+        units of ``data`` are then predicted, given the y of the fitted ones, whose rows ``data`` needs only
+        for new periods. W is standardised if the fitted one was. Beside estimated links, its nonzero entries
+        to and from new units are added to each drawn graph. A new unit draws its effect, variance and
+        loadings from their population, or else takes those of a random fitted unit.
     noise
         False gives draws of the expected y.
     draws
         Limits the posterior draws used.
+
+    Returns
+    -------
+    A ``DataArray`` with the dims (chain, draw, time, unit) and the user's labels; a cross-section has no
+    ``time``. With new units it holds those alone.
     """
     equations, rng = Equations(idata, model, draws), np.random.default_rng(random_seed)
-    form, shape, coords = equations.form, equations.y.shape, equations.coords
-    scenario = None if data is None else Scenario(equations, data, rng if noise else None)
-    if scenario is not None and scenario.panel.is_panel:
-        shape, coords = scenario.x.shape[:2], coords | {"time": scenario.times}
+    shape, coords = equations.y.shape, equations.coords
+    generate: Callable[[slice, Inputs], Array]
+    if data is None and W is not None:
+        raise ValueError("W= is for new units, so it needs data= with their regressors.")
+    if data is None:
+        generate = partial(_replicate, equations, rng if noise else None)
+    else:
+        panel = panel_of(equations)
+        if W is not None or has_new_units(equations, data):
+            new = NewUnits(equations, data, W, rng, noise)
+            generate, times, units = new.generate, new.times, new.units
+        else:
+            scenario = Scenario(equations, Table.read(panel, data, weighted=noise), rng if noise else None)
+            generate, times, units = partial(_follow, equations, scenario), scenario.table.times, panel.units
+        labels = {"time": times, "unit": units}
+        coords = {dim: labels[dim] for dim in equations.dims}
+        shape = tuple(map(len, coords.values()))
+
     values, stable = np.empty((equations.count, *shape)), np.ones(equations.count, bool)
     if equations.description.unrestricted:
         stable = stable_draws(equations.draws["Lambda"], "The predictions of those draws are NaN.")
     for batch, given in equations:
         if not stable[batch].all():
             given = given._replace(w=given.w * stable[batch, None, None])  # I - Lambda may be singular
-        if scenario is None:
-            size = (batch.stop - batch.start, *np.atleast_2d(equations.y).shape)
-            errors = form.draw_noise(given, size, rng) if noise else np.zeros(size)
-            mu, lagged_mu = form.means(equations.y, given)
-            y = without_dynamics(form).generate(given._replace(mu=mu, lagged_mu=lagged_mu), errors)
-        else:
-            y = scenario.generate(batch, given)
-        values[batch] = y.reshape(-1, *shape)
+        values[batch] = generate(batch, given).reshape(-1, *shape)
     values[~stable] = np.nan
     return equations.labelled(values, equations.dims, coords)
+
+
+def _replicate(equations: Equations, rng: np.random.Generator | None, batch: slice, given: Inputs) -> Array:
+    form, size = equations.form, (batch.stop - batch.start, *np.atleast_2d(equations.y).shape)
+    errors = np.zeros(size) if rng is None else form.draw_noise(given, size, rng)
+    mu, lagged_mu = form.means(equations.y, given)
+    return without_dynamics(form).generate(given._replace(mu=mu, lagged_mu=lagged_mu), errors)
+
+
+def _follow(equations: Equations, scenario: Scenario, batch: slice, given: Inputs) -> Array:
+    return scenario.generate(equations.form, Estimates.of(equations, batch, given), batch.stop - batch.start)

@@ -41,14 +41,14 @@ class Reach:
         """That of the terms."""
         return sum(a * (m.diagonal() if m.ndim == 2 else m.diagonal(0, 1, 2)[:, None]) for a, m in self.terms)
 
-    def columns(self, draws: int, n: int) -> sparse.csr_array:
-        """(draws * n, n): each column of each draw's L, as a row."""
-        ones, total = np.ones((draws, 1, 1)), sparse.csr_array((draws * n, n))
-        for a, matrix in [(self.own, sparse.eye_array(n)), *self.terms]:
+    def columns(self, draws: int, n: int, first: int = 0) -> sparse.csr_array:
+        """Each column of each draw's L, as a row of length n. The columns before ``first`` are left out."""
+        ones, total = np.ones((draws, 1, 1)), sparse.csr_array((draws * (n - first), n))
+        for a, matrix in [(self.own, sparse.eye_array(n, format="csr")), *self.terms]:
             if sparse.issparse(matrix):
-                total = total + sparse.kron((a * ones)[:, 0], matrix.T, format="csr")
+                total = total + sparse.kron((a * ones)[:, 0], matrix[:, first:].T, format="csr")
             else:
-                total = total + sparse.csr_array((a * ones * matrix.mT).reshape(-1, n))
+                total = total + sparse.csr_array((a * ones * matrix[..., first:].mT).reshape(-1, n))
         return total
 
 

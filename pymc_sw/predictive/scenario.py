@@ -1,16 +1,17 @@
-"""A built model's equations for a new table of the same units.
+"""A built model's equations for a new table.
 
 The table gives the regressors and case weights. All else that differs between periods was estimated for the
 fitted ones only, so each period has a *lender*: itself if it was fitted, and otherwise a random fitted one.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_sw._context import facts
-from pymc_sw._typing import Array
+from pymc_sw._typing import Array, Point
 from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import listing, show, warn
@@ -23,92 +24,143 @@ def without_dynamics(form: Form) -> Form:
     return replace(form, options=tuple(o for o in form.options if o not in ("phi", "eta", "initial_y")))
 
 
+def panel_of(equations: Equations) -> Panel:
+    """The fitted table, whose formula a new one is read with."""
+    if equations.panel is None:
+        raise ValueError(
+            "New data need the model as a builder returned it; a copy from pm.do or pm.observe has no "
+            "formula. In a hand-written model, hold the regressors in pm.Data, call pm.set_data, and "
+            "predict without data=."
+        )
+    return equations.panel
+
+
+class Table(NamedTuple):
+    """The periods to predict, with their (time, unit, regressor) regressors and (time, unit) case weights."""
+
+    times: pd.Index
+    x: Array
+    weights: Array
+
+    @classmethod
+    def read(cls, panel: Panel, data: pd.DataFrame, weighted: bool = True) -> "Table":
+        """Initial periods are left out, unless there is no other. Weights that are not read are 1."""
+        x, times = panel.design_for(data)
+        weights = panel.case_weights_for(data) if weighted else None
+        table = cls(times, x, np.ones(x.shape[:2]) if weights is None else weights)
+        initial = times.isin(panel.times[: panel.lag])
+        return table if initial.all() else table.at(~initial)
+
+    @classmethod
+    def fitted(cls, panel: Panel) -> "Table":
+        """The periods that the model explains."""
+        weights = np.ones(panel.y.shape) if panel.case_weights is None else panel.case_weights
+        return cls(panel.times, panel.x, weights).at(slice(panel.lag, None))
+
+    def at(self, periods: Array | slice) -> "Table":
+        return Table(*(values[periods] for values in self))
+
+
+class Estimates(NamedTuple):
+    """What a batch of draws holds that is no part of a table. Arrays are (draw, time or 1, unit)."""
+
+    given: Inputs
+    #: ``beta`` and ``theta``, if the model has them.
+    slopes: Point
+    #: All that the mean of a fitted period has besides regressors and earlier y.
+    effects: Array
+    #: The scale of an error whose case weight is 1.
+    scale: Array
+    #: The fitted y, with its initial periods.
+    y: Array
+    #: (draw, unit, factor): the part of the loadings that time effects could take over.
+    shared_loadings: Array | None
+
+    @classmethod
+    def of(cls, equations: Equations, batch: slice, given: Inputs) -> "Estimates":
+        panel = panel_of(equations)
+        table, draws = Table.fitted(panel), equations.draws
+        slopes = {name: draws[name][batch] for name in ("beta", "theta") if name in draws}
+        effects = given.mu - regression_mean(table.x, slopes) + given.absorbed + equations.form.effects(given)
+        shared = None
+        if given.loadings is not None:
+            groups = groups_of(panel)
+            shared = group_means(given.loadings.mT, groups)[..., groups].mT
+            shared = shared * (panel.fixed_effects in ("time", "both"))
+        scale = given.sigma[:, :1] * np.sqrt(table.weights[0])
+        return cls(given, slopes, effects, scale, panel.y[None], shared)
+
+
 class Scenario:
     """Without ``rng``, the errors and all that is random about a new period are at their means."""
 
-    def __init__(self, equations: Equations, data: pd.DataFrame, rng: np.random.Generator | None) -> None:
-        if equations.panel is None:
-            raise ValueError(
-                "New data need the model as a builder returned it; a copy from pm.do or pm.observe has no "
-                "formula. In a hand-written model, hold the regressors in pm.Data, call pm.set_data, and "
-                "predict without data=."
-            )
-        self.form, self.panel, self.draws, self.rng = equations.form, equations.panel, equations.draws, rng
+    def __init__(self, equations: Equations, table: Table, rng: np.random.Generator | None) -> None:
+        self.table, self.rng, panel = table, rng, panel_of(equations)
         recipe = facts(equations.model).get("recipe")
         self.lagged = getattr(recipe, "lagged", [])
-        x, times = self.panel.design_for(data)
-        initial = times.isin(self.panel.times[: self.panel.lag])
-        kept = slice(None) if initial.all() else ~initial
-        self.x, self.times = x[kept], times[kept]
-        self.fitted = _fitted_periods(self.panel, self.times)
-        self.sources = _lag_sources(self.panel, self.times)
+        self.fitted = fitted_periods(panel, table.times)
+        self.sources = _lag_sources(panel, table.times)
 
-        #: The errors' scale, relative to that of the first fitted period.
-        self.sigma_ratio = 1.0
-        if rng is not None and self.panel.case_weights is not None:
-            weights = self.panel.case_weights_for(data)[kept]
-            self.sigma_ratio = np.sqrt(self.panel.case_weights[self.panel.lag] / weights)
-
-        self.has_time_effects = self.panel.fixed_effects in ("time", "both")
         #: A prior of the user's own need not say what the factors of another period are.
         self.lends_factors = "factors" in getattr(recipe, "priors", ())
-        lent = ["time effects"] * self.has_time_effects + ["factors"] * self.lends_factors
+        lent = ["time effects"] * (panel.fixed_effects in ("time", "both")) + ["factors"] * self.lends_factors
         self.borrows = bool(lent) and bool((self.fitted < 0).any())
         if self.borrows:
             warn(
-                f"The {' and '.join(lent)} of {listing(self.times[self.fitted < 0])} were not estimated, so "
+                f"The {' and '.join(lent)} of {listing(table.times[self.fitted < 0])} were not estimated, so "
                 "they are taken to be like those of the fitted periods. A trend in them is not continued."
             )
 
-    def generate(self, batch: slice, given: Inputs) -> Array:
-        """y as (draw, time, unit), for a batch of the equations."""
-        draws = {name: values[batch] for name, values in self.draws.items()}
-        size, fitted_x = (batch.stop - batch.start, *self.x.shape[:2]), self.panel.x[self.panel.lag :]
-        errors, lenders = np.zeros(size), np.broadcast_to(self.fitted, size[:2])
-        if self.rng is not None:
-            sigma = given.sigma[:, :1] * self.sigma_ratio
-            errors = self.form.draw_noise(given._replace(sigma=sigma), size, self.rng)
-            if self.borrows:
-                lenders = np.where(lenders >= 0, lenders, self.rng.integers(len(fitted_x), size=size[:2]))
+    def generate(self, form: Form, estimates: Estimates, draws: int) -> Array:
+        """y as (draw, time, unit)."""
+        given, size = self.inputs(estimates, draws), (draws, *self.table.weights.shape)
+        errors = np.zeros(size) if self.rng is None else form.draw_noise(given, size, self.rng)
+        y = without_dynamics(form).generate(given, errors)
+        return form.fed_forward(given, y, estimates.y, self.sources) if len(self.sources) else y
 
-        effects = given.mu - regression_mean(fitted_x, draws) + given.absorbed + self.form.effects(given)
-        zeros = np.zeros(size[1:])
-        lagged_mu = (
-            np.einsum("tnk,dk->dtn", self.x[..., self.lagged], draws["theta"]) if self.lagged else zeros
-        )
-        new = given._replace(
-            mu=regression_mean(self.x, draws) + _lent(effects, lenders),
+    def inputs(self, estimates: Estimates, draws: int) -> Inputs:
+        """Those of the table's periods, with all effects in ``mu``, and an earlier y of 0."""
+        x, slopes, zeros = self.table.x, estimates.slopes, np.zeros(self.table.weights.shape)
+        lenders = np.broadcast_to(self.fitted, (draws, len(x)))
+        if self.rng is not None and self.borrows:
+            drawn = self.rng.integers(estimates.effects.shape[1], size=lenders.shape)
+            lenders = np.where(lenders >= 0, lenders, drawn)
+        lagged_mu = regression_mean(x[..., self.lagged], {"beta": slopes["theta"]}) if self.lagged else zeros
+        return estimates.given._replace(
+            mu=regression_mean(x, slopes) + _lent(estimates.effects, lenders),
             lagged_mu=lagged_mu,
+            sigma=estimates.scale / np.sqrt(self.table.weights),
             lagged_y=zeros,
             absorbed=0.0,
             time_effect=None,
             random_effect=None,
-            factors=None,
+            **self._common_shocks(estimates, lenders),
         )
-        if given.factors is not None:
-            errors += self._common_shocks(given, lenders)
-        y = without_dynamics(self.form).generate(new, errors)
-        return self.form.fed_forward(given, y, self.panel.y, self.sources) if self.panel.lag else y
 
-    def _common_shocks(self, given: Inputs, lenders: Array) -> Array:
-        """``loadings @ factors[t]``, where a new period's factors come from their standard normal prior.
+    def _common_shocks(self, estimates: Estimates, lenders: Array) -> dict[str, Array]:
+        """``factors`` and ``loadings``, where a new period's factors come from their standard normal prior.
 
         The part that a group shares is identified only in sum with its time effect, so the lender gives both.
         """
-        lent, loadings = _lent(given.factors, lenders), given.loadings
+        if (shared := estimates.shared_loadings) is None:
+            return {}
+        lent, loadings = _lent(estimates.given.factors, lenders), estimates.given.loadings
         if self.lends_factors:
-            return lent @ loadings.mT
+            return {"factors": lent}
         drawn = 0.0 if self.rng is None else self.rng.standard_normal(lent.shape)
         factors = np.where(self.fitted[:, None] >= 0, lent, drawn)
-        shared = _group_means(loadings, self.panel.groups) * self.has_time_effects
-        return factors @ (loadings - shared).mT + lent @ shared.mT
+        return {"factors": np.dstack([factors, lent]), "loadings": np.dstack([loadings - shared, shared])}
 
 
-def _group_means(loadings: Array, groups: Array | None) -> Array:
-    """For (draw, unit, factor) loadings, the mean of each unit's group. None is one group of all."""
-    groups = np.zeros(loadings.shape[1], int) if groups is None else groups
-    members = groups == np.arange(groups.max() + 1)[:, None]
-    return (members / members.sum(1, keepdims=True) @ loadings)[:, groups]
+def groups_of(panel: Panel) -> Array:
+    """Each unit's time group. Without any, all units are in one."""
+    return np.zeros(len(panel.units), int) if panel.groups is None else panel.groups
+
+
+def group_means(values: Array, groups: Array) -> Array:
+    """The last axis goes from units to groups."""
+    members = groups[:, None] == np.arange(groups.max() + 1)
+    return values @ (members / members.sum(0))
 
 
 def _lent(values: Array, lenders: Array) -> Array:
@@ -117,7 +169,7 @@ def _lent(values: Array, lenders: Array) -> Array:
     return np.take_along_axis(rows, lenders[..., None], axis=1)
 
 
-def _fitted_periods(panel: Panel, times: pd.Index) -> Array:
+def fitted_periods(panel: Panel, times: pd.Index) -> Array:
     """Each period's position among the fitted ones, or -1."""
     if (times.dtype.kind in "iuf") != (panel.times.dtype.kind in "iuf") or (times.dtype.kind == "M") != (
         panel.times.dtype.kind == "M"

@@ -37,6 +37,7 @@ CASES = {
     ),
 }
 RANGES = {"rho": (0.2, 0.4), "phi": (0.2, 0.3), "eta": (-0.2, 0.2), "nu": (3, 3), "sigma2": (0.5, 2)}
+RANGES |= {"sigma2_shape": (6, 9), "sigma2_scale": (0.5, 2), "sigma2_unit": (2, 3), "factor_scale": (0.5, 2)}
 RING = np.roll(np.eye(N), 1, axis=1)
 
 
@@ -71,6 +72,13 @@ def made_up(case, draws=2):
         posterior[rv.name] = dims, values
     wanted = [v for v in model.deterministics if v.name.endswith(("_effect", "_long"))]
     return sim, model, from_groups({"posterior": add_deterministics(posterior, model, wanted)})
+
+
+def repeated(idata, count, **values):
+    """The first draw, so many times, with some other ``values``."""
+    posterior = groups(idata)["posterior"].isel(draw=[0] * count).assign_coords(draw=range(count))
+    changed = {name: 0 * posterior[name] + value for name, value in values.items() if name in posterior}
+    return from_groups({"posterior": posterior.assign(changed)})
 
 
 class Dense:

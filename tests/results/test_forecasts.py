@@ -11,19 +11,14 @@ from scipy import stats
 import pymc_sw as sw
 from pymc_sw._compat import from_groups, groups
 from tests.links.models import INTERPRETED
-from tests.results.made_up import CASES, FITTED, PERIODS, Dense, N, built, made_up
+from tests.results.made_up import CASES, FITTED, PERIODS, Dense, N, built, made_up, repeated
+from tests.stats import assert_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* were not estimated")
 
 
 def periods(sim, *times):
     return sim.data[sim.data["time"].isin(times)]
-
-
-def repeated(idata, count):
-    """The first draw, so many times."""
-    posterior = groups(idata)["posterior"].isel(draw=[0] * count)
-    return from_groups({"posterior": posterior.assign_coords(draw=range(count))})
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -72,6 +67,26 @@ def test_a_forecast_gathers_the_errors_and_new_factors_of_all_periods_before_it(
     root = np.linalg.cholesky(np.kron(carried @ carried.T, once))
     white = np.linalg.solve(root, noise.to_numpy().reshape(4000, -1).T)
     assert_allclose(white @ white.T / 4000, np.eye(3 * N), atol=4.5 * np.sqrt(2 / 4000))
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if "dynamic" in CASES[case][2]])
+def test_the_variance_of_a_forecast_grows_with_the_horizon(case):
+    sim, model, idata = made_up(case)
+    many, times = repeated(idata, 3000, nu=12), range(FITTED, PERIODS)
+    d, table = Dense(case, many, 0), periods(sim, *times)
+    found = sw.predict(many, model, table, random_seed=1) - sw.predict(many, model, table, noise=False)
+
+    lent = d.loadings if case == "own priors" else d.shared_loadings()
+    borrowed = [d.y_at(0, d.y[0], d.time_effect[t], lent @ d.factors[t]) for t in range(FITTED - 1)]
+    spread, weights = np.linalg.inv(d.a), d.column("weight") if "weight" in sim.data else np.ones(PERIODS)
+    carried = (np.eye(N) if d.error else spread) @ (d.get("phi", 0) * np.eye(N) + d.get("eta", 0) * d.w)
+    covariance = np.zeros((N, N))
+    for horizon, t in enumerate(times):
+        errors = np.eye(N) * d.get("sigma2") / weights[t] * stats.t(d.get("nu", np.inf)).var()
+        shocks = errors + (d.loadings - lent) @ (d.loadings - lent).T
+        covariance = carried @ covariance @ carried.T + spread @ shocks @ spread.T
+        covariance += np.cov(borrowed, rowvar=False, ddof=0)
+        assert_mean(found[:, :, horizon] ** 2, covariance.diagonal(), f"horizon {horizon}")
 
 
 @pytest.mark.parametrize("case", ["lag", "own priors"])
