@@ -1,6 +1,7 @@
 """Small panels under the builders' options, with data weak enough to leave every parameter uncertain."""
 
 import numpy as np
+import pandas as pd
 
 import pymc_sw as sw
 
@@ -53,7 +54,7 @@ def build(family, kind, options, n=8, periods=12, priors=None, **changes):
     data = with_gaps(sim.data) if gaps else sim.data
     kinds = {
         "known": sw.KnownW(sim.W),
-        "convex": sw.ConvexW({"near": sim.W, "ring": np.roll(np.eye(n), 1, 1)}),
+        "convex": sw.ConvexW({"near": sim.W, "ring": pd.DataFrame(np.roll(np.eye(n), 1, 1), *sim.W.axes)}),
         "directed": sw.UnknownW(p=0.3),
         "symmetric": sw.UnknownW(p=0.3, symmetric=True),
     }
