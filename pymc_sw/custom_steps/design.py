@@ -27,12 +27,9 @@ class SlopeDesign:
         self.form, given = reading.form, reading.inputs
         self.shapes = {value.name: start[value.name].shape for value in slopes}
         self.size = 1 + sum(map(math.prod, self.shapes.values()))
-        self._y_shape = Function([reading.y], reading.values)(start)[0].shape
-        self.periods, self.n = (1, *self._y_shape)[-2:]
-        self._means, self._start = (
-            Function([given.mu, given.lagged_mu], reading.values),
-            start | reading.guesses,
-        )
+        self.periods, self.n = (1, *Function([reading.y], reading.values)(start)[0].shape)[-2:]
+        self._means = Function([given.mu, given.lagged_mu], reading.values)
+        self._start = start | reading.guesses
         self._gap_names = [value.name for value in reading.regressor_gaps]
         self._guessed_columns = self._columns()
 
@@ -62,10 +59,11 @@ class SlopeDesign:
 
     def _series(self, values: Array) -> Array:
         """As (unit, time), with any integrated unit effects removed."""
-        values = np.atleast_2d(np.broadcast_to(values, self._y_shape)).T.astype(np.float64, order="C")
+        series = np.empty((self.n, self.periods))
+        series.T[:] = values
         if self.form.unit_effects and self.form.integrates:
-            return values - values.mean(1, keepdims=True)
-        return values
+            series -= series @ np.full((self.periods, 1), 1 / self.periods)
+        return series
 
     def _columns(self, *gaps: Array) -> tuple[Array, Array]:
         """For these values of the missing regressors, or else for their guesses."""
@@ -75,13 +73,15 @@ class SlopeDesign:
         for c in range(1, self.size):
             mu, lagged_mu = means(start | self.slopes(_STEP * (np.arange(self.size) == c)))
             own[c] = self._series((mu_at_zero - mu) / _STEP)
-            lag[c] = self._series((lagged_mu - lagged_mu_at_zero) / _STEP)
+            if lagged_mu is not lagged_mu_at_zero:
+                lag[c] = self._series((lagged_mu - lagged_mu_at_zero) / _STEP)
         return own, lag
 
     def _regression(self, y: Array, mu: Array, lagged_mu: Array, earlier: Array, *gaps: Array) -> Regression:
         form, (own, lag) = self.form, self._columns(*gaps) if gaps else map(np.copy, self._guessed_columns)
-        own[0], lag[0] = self._series(y - mu), self._series(lagged_mu)
-        earlier, zeros = self._series(earlier), np.zeros((self.n, self.periods))
+        zeros = np.zeros((self.n, self.periods))
+        own[0], lag[0] = self._series(y - mu), self._series(lagged_mu) if lagged_mu.any() else zeros
+        earlier = zeros if form.simultaneous and not form.dynamic else self._series(earlier)
         if "phi" in form.options:
             own, lag = np.vstack([own, [-earlier]]), np.vstack([lag, [zeros]])
         if "eta" in form.options:

@@ -19,6 +19,7 @@ def check_model(reading: Reading, start: Point | None = None) -> None:
         return
     start = start or reading.start
     _check_sigma(reading, start)
+    _check_means(reading, start)
     if reading.graph is None:
         _check_shares(reading, start)
     if reading.form.simultaneous:
@@ -51,6 +52,16 @@ def _check_sigma(reading: Reading, start: Point) -> None:
             f"The errors' standard deviation starts at {sigma.min()}. Give it, or sigma2, a prior on the "
             "positive numbers, such as pm.InverseGamma or pm.HalfNormal."
         )
+
+
+def _check_means(reading: Reading, start: Point) -> None:
+    means = Function([reading.inputs.mu, reading.inputs.lagged_mu], reading.values)(start)
+    for name, mean in zip(("mu", "lagged_mu"), means, strict=True):
+        if len(places := np.argwhere(~np.isfinite(mean))):
+            raise ValueError(
+                f"{name} is not finite at {places[0].tolist()}. If regressors have gaps, sw.Regressors "
+                "imputes them."
+            )
 
 
 def _check_shares(reading: Reading, start: Point) -> None:

@@ -1,7 +1,6 @@
-"""A draw of many Gaussian unknowns, each of which enters few equations.
+"""Least squares for many unknowns, each of which enters few equations, by conjugate gradients.
 
-If ``residuals + L @ x`` is standard normal, least squares on residuals with fresh noise added gives a draw of
-x. Conjugate gradients find it: they need no ordering and suffer no fill-in, though L changes with every call.
+Unlike a factorisation they need no ordering and suffer no fill-in, whatever a new graph's pattern is.
 """
 
 from typing import NamedTuple
@@ -10,11 +9,10 @@ import numpy as np
 
 from pymc_sw._jit import kernel, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.stream import Stream, normal
 from pymc_sw.kernels.vectors import add, assign, dot, fill
 
 #: Of the gradient's norm, relative to the start.
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 
 
 class Entries(NamedTuple):
@@ -26,11 +24,9 @@ class Entries(NamedTuple):
 
 
 @kernel
-def draw_unknowns(matrix: Entries, residuals: Array, size: int, stream: Stream) -> Array:
-    """``x``, for the ``matrix`` L."""
-    targets, lengths = np.empty(residuals.size), np.zeros(residuals.size, np.int64)
-    for row in range(residuals.size):
-        targets[row] = normal(stream) - residuals[row]
+def least_squares(matrix: Entries, targets: Array, size: int) -> Array:
+    """The x that brings ``L @ x`` closest to the targets, for the ``matrix`` L."""
+    lengths, by_row = np.zeros(targets.size, np.int64), np.empty(targets.size)
     for row in matrix.rows:
         lengths[row] += 1
 
@@ -59,7 +55,7 @@ def draw_unknowns(matrix: Entries, residuals: Array, size: int, stream: Stream) 
             break
         assign(direction, norm / last, direction)
         add(direction, 1.0, scaled)
-        _apply(image, shared, alone, direction, targets)
+        _apply(image, shared, alone, direction, by_row)
         length, last = norm / dot(direction, image), norm
         add(x, length, direction)
         add(gradient, -length, image)

@@ -99,7 +99,9 @@ def test_the_stated_model_of_regressors_is_the_prior_and_the_mean_has_the_gradie
     filled[np.isnan(x)] = point["x_missing"]
     e, precision = Y @ a.T - filled @ point["beta"], (gaps.root.T @ gaps.root).toarray()
     prior = stats.multivariate_normal.logpdf(point["x_missing"], gaps.mean, np.linalg.inv(precision))
-    assert logp(model, **point) == pytest.approx(prior + stats.norm.logpdf(e).sum() + 7 * np.log(np.linalg.det(a)))
+    assert logp(model, **point) == pytest.approx(
+        prior + stats.norm.logpdf(e).sum() + 7 * np.log(np.linalg.det(a))
+    )
     by_beta, by_x = Function(pytensor.grad(model.logp(), model.value_vars), model.value_vars)(point)
     np.testing.assert_allclose(by_beta, np.einsum("tn,tnk->k", e, filled))
     pull = precision @ (point["x_missing"] - gaps.mean)
@@ -127,10 +129,10 @@ def test_a_potential_or_a_nonlinear_mean_takes_the_gaps_from_the_block():
 def test_a_built_model_labels_its_gaps_and_survives_copies():
     table = with_gaps(PANEL.data.assign(time=PANEL.data["time"] + 2000))
     model = sw.sdm(PANEL.formula, table, PANEL.W, fixed_effects="both", dynamic="own", **IDS)
-    copies = model, cloudpickle.loads(cloudpickle.dumps(model)), model.copy()
-    first, *others = (sw.sample(each, 10, 10, 1, random_seed=1, **QUIET) for each in copies)
-    for other in others:
-        np.testing.assert_allclose(other.posterior["unit_effect"], first.posterior["unit_effect"])
+    copies = model, cloudpickle.loads(cloudpickle.dumps(model))
+    first, second = (sw.sample(each, 10, 10, 1, random_seed=1, **QUIET) for each in copies)
+    np.testing.assert_array_equal(first.posterior["unit_effect"], second.posterior["unit_effect"])
+    assert len(SpatialGibbs(model=model.copy()).vars) == len(model.value_vars)
     wide = table.pivot(index="time", columns="unit", values="y")
     periods, units = np.nonzero(wide.isna())
     assert first.posterior["cell_time"].data.tolist() == wide.index[periods].tolist()
@@ -159,8 +161,9 @@ def test_what_cannot_be_imputed_is_refused_by_name():
             sw.SpatialLag("y", W, 0.5, observed=np.where(HOLES, np.inf, Y))
         with pytest.raises(ValueError, match=r"lagged_y is missing at \[0, 1\]"):
             sw.SpatialLag("y", W, 0.5, lagged_y=GAPPY + 1, observed=Y)
-        with pytest.raises(ValueError, match="mu is missing .*sw.Regressors"):
-            sw.SpatialLag("y", W, 0.5, GAPPY[..., None] @ pm.Normal("beta", shape=1), observed=Y)
+        sw.SpatialLag("y", W, 0.5, GAPPY[..., None] @ pm.Normal("beta", shape=1), observed=Y)
+        with pytest.raises(ValueError, match=r"mu is not finite at \[0, 1\].*sw.Regressors"):
+            sw.sample()
 
 
 def test_units_with_too_few_observations_for_their_own_parameters_are_named():

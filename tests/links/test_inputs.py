@@ -190,8 +190,8 @@ def test_hand_written_models_are_checked_too():
         omega = sw.Adjacency("omega", 4)
         with pytest.raises(ValueError, match=r"axes must be \(time, unit\)"):
             sw.SpatialLag("y", omega, 0.5, observed=y.T)
-        with pytest.raises(ValueError, match=r"missing or infinite at \[1, 2\]"):
-            sw.SpatialLag("y", omega, 0.5, observed=np.where(np.arange(20).reshape(5, 4) == 6, np.nan, y))
+        with pytest.raises(ValueError, match=r"infinite at \[1, 2\]"):
+            sw.SpatialLag("y", omega, 0.5, observed=np.where(np.arange(20).reshape(5, 4) == 6, np.inf, y))
         sw.SpatialLag("y", omega, pm.Normal("rho"), observed=y)
         with pytest.raises(ValueError, match="rho is unbounded"):
             pm.sample(progressbar=False)

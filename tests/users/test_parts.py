@@ -129,7 +129,12 @@ def assert_refused(model, cause):
     [
         ({"time_lag": 2}, pm.observe, {"y": MU[2:]}, r"no longer y\[t - 2\]"),
         ({"fixed_effects": "time"}, pm.observe, {"y": MU}, "observes another"),
-        ({}, pm.observe, {"y": np.where(np.eye(T, N, 1), np.nan, Y)}, r"gaps are not those .* differ at \[0, 1\]"),
+        (
+            {},
+            pm.observe,
+            {"y": np.where(np.eye(T, N, 1), np.nan, Y)},
+            r"gaps are not those .* differ at \[0, 1\]",
+        ),
         ({}, pm.observe, {"y": Y[:1]}, r"y has shape \(1, 4\)"),
         *[
             ({"fixed_effects": effects}, change, {name: np.zeros(n)}, "integrates the fixed effects out")

@@ -17,8 +17,7 @@ from pymc_sw.custom_steps.target import Target
 from pymc_sw.distributions.gaps import GapsRV
 from pymc_sw.distributions.regressors import product_in
 from pymc_sw.kernels.gaps import Unknowns, error_equations, transposed
-from pymc_sw.kernels.least_squares import Entries, draw_unknowns
-from pymc_sw.kernels.stream import stream_from
+from pymc_sw.kernels.least_squares import Entries, least_squares
 
 
 def _slopes_on(value: Tensor, mean: Tensor, reading: Reading) -> Tensor | None:
@@ -93,7 +92,9 @@ class Imputation(Block):
         prior, scores = self._prior_equations(current, inverse_temperature)
         prior = prior._replace(rows=prior.rows + len(residuals))
         matrix = Entries(*map(np.concatenate, zip(errors, prior, strict=True)))
-        new = current + draw_unknowns(matrix, np.append(residuals, scores), len(current), stream_from(rng))
+        # The equations' residuals are standard normal, so fitting them to fresh noise gives a draw.
+        targets = rng.standard_normal(len(residuals) + len(scores)) - np.append(residuals, scores)
+        new = current + least_squares(matrix, targets, len(current))
         for value, entries in zip(self.values, np.split(new, self.ends), strict=True):
             replica.put(value.name, entries)
 
