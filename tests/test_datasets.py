@@ -20,7 +20,7 @@ def test_us_borders_and_positions_describe_the_same_map():
     assert_array_equal(borders, borders.T)
     assert borders.to_numpy().sum() == 214
     assert list(borders.columns[borders.loc["Maine"] == 1]) == ["New Hampshire"]
-    assert (nearest_neighbors(positions, 1).to_frame() <= borders).all(axis=None)
+    assert (nearest_neighbors(positions, 1, degrees=True).to_frame() <= borders).all(axis=None)
     assert (positions["lon"].idxmax(), positions["lat"].idxmin()) == ("Maine", "Florida")
 
 

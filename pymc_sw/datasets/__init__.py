@@ -48,7 +48,7 @@ def us_borders() -> pd.DataFrame:
 def us_positions() -> pd.DataFrame:
     """The ``lon`` and ``lat`` of each state's centroid in degrees, indexed by state.
 
-    >>> sw.nearest_neighbors(sw.datasets.us_positions(), 4)
+    >>> sw.nearest_neighbors(sw.datasets.us_positions(), 4, degrees=True)
     """
     return _read("us_positions.csv").set_index("state")
 

@@ -1,132 +1,139 @@
-"""CSV files: a labelled matrix or an edge list."""
+"""Which layout a delimited text file has. Where two fit, the user must choose."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
-import pandas as pd
-
-from pymc_sw.inputs.links import TITLE_ROWS, check_width, from_links, typed_ids
-from pymc_sw.inputs.messages import listing
-from pymc_sw.inputs.text import Row, parse_numbers, split_cells
+from pymc_sw.inputs import squares
+from pymc_sw.inputs.edges import edge_header, read_edges, read_neighbor_lists
+from pymc_sw.inputs.links import TITLE_ROWS
+from pymc_sw.inputs.text import Row, Table, is_number
 from pymc_sw.inputs.weights import Weights, as_weights
 
-_WEIGHT = ("weight", "weights")
-_ENDS = [
-    ("from", "to"),
-    ("source", "target"),
-    ("focal", "neighbor"),
-    ("unit", "neighbor"),
-    ("origin", "destination"),
-]
+#: The weights, and why their values may be distances.
+Found: TypeAlias = tuple[Weights, str]
+LAYOUTS = {
+    "matrix": "a matrix with ids",
+    "bare": "a matrix without ids",
+    "edges": "a list of from, to and weight",
+    "neighbors": "a list of each unit's neighbours",
+}
 
 
-def read_csv(lines: Sequence[str], format: str | None, decimal: str | None) -> Weights:
-    """A matrix or an edge list, whichever the header and the shape show unless ``format`` says."""
-    rows, separator = split_cells(lines)
-    while rows and len(rows[0].cells) == 1:  # titles
-        rows = rows[1:]
-    if not rows:
-        raise ValueError(
-            "It holds no table: expected a matrix with ids on both axes, or the columns from,to[,weight]."
-        )
-    while not any(row.cells[0] for row in rows):  # an empty margin
-        rows = [Row(line, cells[1:]) for line, cells in rows]
-    if format != "matrix" and (named := _named_edges(rows)):
-        return _read_edges(named, decimal, separator)
-    top = _matrix_header(rows)
-    if format == "matrix" or (format is None and (top is not None or len(rows[-1].cells) > 3)):
-        return _read_matrix(rows[top or 0 :], decimal, separator)
-    return _read_edges(_unnamed_edges(rows), decimal, separator)
+def read_delimited(table: Table, format: str | None) -> Found:
+    """A matrix or a list of links, whichever the header and the shape show unless ``format`` says."""
+    table = _without_margin(table)
+    if format in (None, "edges") and edge_header(table.rows) is not None:
+        return read_edges(table)
+    if format != "edges" and (found := _below_count(table, format)):
+        return found
+    first = next((i for i, row in enumerate(table.rows) if len(row.cells) > 1), None)
+    if first is None:
+        raise ValueError("It holds no table: expected a square matrix, or the columns from,to[,weight].")
+    if format == "neighbors":
+        return read_neighbor_lists(table), ""
+    table = _without_margin(table._replace(rows=table.rows[first:]))  # below the titles
+    readings = _readings(table, format)
+    return _only_one({name: read for name, read in readings.items() if format in (None, name)})
 
 
-def _named_edges(rows: Sequence[Row]) -> list[Row] | None:
-    """The from, to and weight cells below a header with known names, if there is one."""
-    for top, header in enumerate(rows[:TITLE_ROWS]):
-        names = [cell.lower().replace("neighbour", "neighbor") for cell in header.cells]
-        if not (ends := next((pair for pair in _ENDS if set(pair) <= set(names)), None)):
-            continue
-        body = [row for row in rows[top + 1 :] if row.cells != header.cells]
-        if not body:
-            raise ValueError("It lists no links.")
-        others = [
-            name
-            for i, name in enumerate(names)
-            if name and name not in ends and (name in _WEIGHT or not _is_remark(body, i))
-        ]
-        weight = [name for name in others if name in _WEIGHT] or others
-        if len(weight) > 1 or (weight and weight[0] not in _WEIGHT and names[-1] != weight[0]):
+def _without_margin(table: Table) -> Table:
+    margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in table.rows), default=0)
+    return table._replace(rows=[Row(line, cells[margin:]) for line, cells in table.rows]) if margin else table
+
+
+def _readings(table: Table, format: str | None) -> dict[str, Callable[[], Found]]:
+    """The layouts that the shape allows. If none fits, the first one's fault is reported."""
+    rows, readings = table.rows, dict[str, Callable[[], Found]]()
+    width = len(rows[-1].cells)
+    last = table._replace(rows=rows[-width:])  # a square may stand below titles that hold separators
+    titled = len(rows) - width < TITLE_ROWS and all(_is_title(row, width) for row in rows[:-width])
+    if format == "bare" or (
+        titled and width > 2 and squares.is_square(last.rows) and is_number(last.rows[0].cells[1])
+    ):
+        readings["bare"] = lambda: (squares.read_bare(last if titled else table), "")
+    if format == "matrix" or squares.matrix_header(rows) is not None or width > 3:
+        readings["matrix"] = lambda: (_read_matrix(table), "")
+    if format == "edges" or "matrix" not in readings or (width == 3 and "bare" in readings):
+        readings = {"edges": lambda: read_edges(table)} | readings
+    return readings
+
+
+def _is_title(row: Row, width: int) -> bool:
+    return len(row.cells) < width and not is_number(row.cells[0])
+
+
+def _read_matrix(table: Table) -> Weights:
+    rows = table.rows
+    if squares.has_zero_diagonal(rows, skip=1) and rows[0].cells[0]:
+        return squares.read_rows_with_ids(table)
+    if squares.has_zero_diagonal(rows[1:]) and len(rows[0].cells) == len(rows) - 1 and rows[0].cells[0]:
+        return squares.read_columns_with_ids(table)
+    return squares.read_matrix(table)
+
+
+def _below_count(table: Table, format: str | None) -> Found | None:
+    """Stata's exports: the number of units on a line of its own, and then a line for each unit."""
+    top = _count_row(table.rows)
+    if top is None or format == "bare":
+        return None
+    n, body = int(table.rows[top].cells[0]), table._replace(rows=table.rows[top + 1 :])
+    rows, widths = body.rows, {len(row.cells) for row in body.rows}
+    if format != "neighbors" and widths == {n + 1} and (n > 2 or len(rows) == n):
+        if len(rows) != n:
             raise ValueError(
-                f"It is unclear whether {listing(weight)} on line {header.line} holds the weights. "
-                "Name that column 'weight', or remove the extra columns."
+                f"Its header counts {n} units, but it has {len(rows)} rows. Is the file complete?"
             )
-        wanted = [names.index(name) for name in (*ends, *weight)]
-        ragged = [row for row in body if not max(wanted) < len(row.cells) <= len(names)]
-        check_width(ragged, len(names), listing(names))
-        return [Row(line, [cells[i] for i in wanted]) for line, cells in body]
-    return None
-
-
-def _is_remark(rows: Sequence[Row], column: int) -> bool:
-    """Whether a column holds words only, and so cannot be the weights."""
-    cells = (cell for row in rows for cell in row.cells[column : column + 1])
-    return not any(re.search(r"(?i)^\W*\d|^(true|false)$", cell) for cell in cells)
-
-
-def _unnamed_edges(rows: Sequence[Row]) -> Sequence[Row]:
-    """The rows of an edge list whose first row may be a header of unknown names, or a link."""
-    (line, first), rest = rows[0], rows[1:]
-    ids = {cell for row in rest for cell in row.cells[:2]}
-    if not rest or ids.intersection(first[:2]) or all(cell.isdecimal() for cell in first[:2]):
-        return rows
-    if len(first) == 3:
-        return rest if first[2][0].isalpha() and first[2].lower() not in ("true", "na", "nan") else rows
-    if all(cell.isdecimal() for cell in ids) and first[1].lower() not in _WEIGHT:
-        return rest
-    raise ValueError(f"Line {line} ({listing(first)}) could be a header or a link. Use the header from,to.")
-
-
-def _read_edges(rows: Sequence[Row], decimal: str | None, separator: str) -> Weights:
-    weighted = len(rows[0].cells) > 2
-    check_width(rows, 2 + weighted, "two ids and a weight" if weighted else "two ids")
-    for line, cells in rows:
-        if not (cells[0] and cells[1]):
-            raise ValueError(f"An id is missing on line {line}. Fill it in, or remove the line.")
-    numbers = [Row(line, cells[2:]) for line, cells in rows]
-    return from_links(rows, parse_numbers(numbers, decimal, separator) if weighted else None)
-
-
-def _matrix_header(rows: Sequence[Row]) -> int | None:
-    """The first row that mostly repeats the ids in the first column below it."""
-    width = len(rows[len(rows) // 2].cells)
-    for top, (_, cells) in enumerate(rows[:TITLE_ROWS]):
-        below = [row.cells[0] for row in rows[top + 1 :]]
-        shared = len(set(cells[1 - width :]).intersection(below))
-        # With three columns an edge list can look the same, so the match must be exact from the first row.
-        if width > 3 and 2 * shared >= width:
-            return top
-        if (
-            width == 3
-            and shared == len(below) == 2
-            and (not cells[0] or (top == 0 and cells[0] not in below))
-        ):
-            return top
-    return None
-
-
-def _read_matrix(rows: Sequence[Row], decimal: str | None, separator: str) -> Weights:
-    header, body = rows[0].cells, rows[1:]
-    # R's write.table leaves out the corner cell.
-    cornerless = bool(body) and len(header) == len(body) == len(body[0].cells) - 1 and header[0]
-    columns = header if cornerless else header[1:]
-    check_width(body, len(columns) + 1, f"an id and {len(columns)} weights")
-    if len(body) != len(columns):
-        odd = sorted(set(columns) ^ {row.cells[0] for row in body})
+        return squares.read_rows_with_ids(body), ""
+    if (format is None and not _may_list_neighbors(rows)) or format == "matrix":
+        return None
+    if len(rows) != n:
         raise ValueError(
-            f"It is not a square matrix: it has {len(body)} rows and {len(columns)} columns of weights, "
-            f"with these ids on one axis only: {listing(odd) or 'none'}. "
-            "A matrix needs ids in its first row and first column, and an edge list the header from,to."
+            f"Its header counts {n} units, but it lists the neighbours of {len(rows)}. Is the file complete? "
+            "If its lines are from, to and weight, pass format='edges'."
         )
-    values = parse_numbers([Row(line, cells[1:]) for line, cells in body], decimal, separator)
-    ids = typed_ids([row.cells[0] for row in body])
-    frame = pd.DataFrame(values.reshape(len(body), -1), index=ids, columns=typed_ids(columns))
-    return as_weights(frame, name="the matrix")
+    if format is not None or widths != {3}:
+        return read_neighbor_lists(body), ""
+    # Two neighbours look like a neighbour and a weight. Only links that are all mutual settle it.
+    lists = {cells[0]: cells[1:] for _, cells in rows}
+    if all(unit in lists.get(other, ()) for unit, others in lists.items() for other in others):
+        return read_neighbor_lists(body), ""
+    return _only_one(
+        {"neighbors": lambda: (read_neighbor_lists(body), ""), "edges": lambda: read_edges(body)}
+    )
+
+
+def _count_row(rows: Sequence[Row]) -> int | None:
+    """The row that holds only a count, if nothing but titles is above it."""
+    for top, (_, cells) in enumerate(rows[: min(TITLE_ROWS, len(rows) - 1)]):
+        if is_number(cells[0]):
+            return top if len(cells) == 1 and cells[0].isdecimal() else None
+    return None
+
+
+def _may_list_neighbors(rows: Sequence[Row]) -> bool:
+    """Whether each row has its own id, and then others that look like ids."""
+    ids = {row.cells[0] for row in rows}
+    return len(ids) == len(rows) and all(
+        len(set(cells)) == len(cells)
+        and all(cell in ids or cell.isdecimal() for cell in cells if cell)
+        and cells[0]
+        for _, cells in rows
+    )
+
+
+def _only_one(readings: dict[str, Callable[[], Found]]) -> Found:
+    """The one reading that gives valid weights."""
+    found, faults = {}, []
+    for name, read in readings.items():
+        try:
+            found[name] = read()
+            as_weights(found[name][0], name="The matrix")
+        except ValueError as fault:
+            found.pop(name, None)
+            faults.append(fault)
+    if len(found) > 1:
+        choices = " or ".join(f"{LAYOUTS[name]} (format={name!r})" for name in found)
+        raise ValueError(f"It can be read as {choices}. Say which it is.")
+    if not found:
+        raise faults[0]
+    return next(iter(found.values()))

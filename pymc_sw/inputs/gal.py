@@ -3,12 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-import pandas as pd
-
 from pymc_sw.inputs.links import TITLE_ROWS, check_width, from_links
-from pymc_sw.inputs.messages import listing
-from pymc_sw.inputs.text import Row, parse_numbers
+from pymc_sw.inputs.text import Row, Table, is_number
 from pymc_sw.inputs.weights import Weights
 
 
@@ -35,27 +31,25 @@ def read_gal(rows: Sequence[Row]) -> Weights:
         links += found
     if len(ids) != n:
         raise ValueError(f"Its header counts {n} units, but it has {len(ids)} records. Is the file complete?")
-    if (repeated := pd.Index(ids).duplicated()).any():
-        raise ValueError(f"The units {listing(np.array(ids)[repeated])} have two records. Keep one for each.")
     return from_links(links, None, ids)
 
 
-def read_gwt(rows: Sequence[Row], decimal: str | None) -> Weights:
+def read_gwt(table: Table) -> Weights:
     """Weights from lines of two ids and a value. Units counted but never named are islands."""
-    n, links = _split_header(rows)
+    n, links = _split_header(table.rows)
     check_width(links, 3, "two ids and a weight")
-    weights = from_links(links, parse_numbers([Row(line, cells[2:]) for line, cells in links], decimal, " "))
+    weights = from_links(links, table.numbers([Row(line, cells[2:]) for line, cells in links]))
     if (mentioned := weights.matrix.shape[0]) > n:
         raise ValueError(f"Its header counts {n} units, but its links name {mentioned}. Correct the header.")
     return replace(weights, edge_list=mentioned < n)
 
 
 def _split_header(rows: Sequence[Row]) -> tuple[int, Sequence[Row]]:
-    """The number of units in a header ``n`` or ``0 n layer id``, and the rows below it."""
+    """The number of units in a header ``n``, ``0 n layer id`` or ``1 n layer id``, and the rows below it."""
     for i, (_, cells) in enumerate(rows[:TITLE_ROWS]):
         if len(cells) == 1 and cells[0].isdecimal():
             return int(cells[0]), rows[i + 1 :]
-        if cells[0] == "0" and cells[1].isdecimal():
+        if cells[0] in ("0", "1") and cells[1].isdecimal() and not (len(cells) == 3 and is_number(cells[2])):
             return int(cells[1]), rows[i + 1 :]
         if all(cell.isdecimal() for cell in cells[:2]):
             break

@@ -39,6 +39,8 @@ def from_links(links: Sequence[Row], values: Array | None, ids: Sequence[str] | 
     """Weights from rows that start with two ids. Without ``ids``, the units are those mentioned, sorted."""
     if not links:
         raise ValueError("It lists no links.")
+    if ids and len(repeated := pd.Index(ids)[pd.Index(ids).duplicated()]):
+        raise ValueError(f"The units {listing(repeated)} have two records. Keep one for each.")
     mentioned = ids or list(dict.fromkeys(cell for link in links for cell in link.cells[:2]))
     labels = typed_ids(mentioned)
     order = np.arange(len(labels)) if ids else natural_order(labels)

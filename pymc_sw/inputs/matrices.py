@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array
-from pymc_sw.inputs.labels import match_labels, surplus
+from pymc_sw.inputs.labels import find_labels, match_labels, surplus
 from pymc_sw.inputs.messages import WAYS_OUT, listing, show, warn
 from pymc_sw.inputs.panel import Panel
-from pymc_sw.inputs.weights import Weights, as_weights, name_entries, unpack
+from pymc_sw.inputs.weights import Weights, as_weights, name_entries, row_numbers, unpack
 
 # An attribute of an aligned matrix: the rows that were already reported as absent from an edge list.
 _REPORTED = "reported_islands"
@@ -32,6 +32,7 @@ def align_weights(w: Any, panel: Panel, *, name: str = "W") -> csr_array:
     if not entries.nnz:
         raise ValueError(f"{name} has no links: every entry is zero. For a model without W, use sw.linear.")
     positions = _positions(weights.labels, entries.shape[0], panel, name, weights.edge_list).astype(np.int32)
+    check_not_row_numbers(weights.labels, weights.row_numbers, panel, name)
     n = len(panel.units)
     matrix = csr_array((entries.data, (positions[entries.row], positions[entries.col])), shape=(n, n))
     setattr(matrix, _REPORTED, _report_absent(positions, panel.units, name))
@@ -58,6 +59,7 @@ def align_dense(m: Any, panel: Panel, *, name: str) -> Array:
     """
     values, labels = unpack(m, name)
     positions = _positions(labels, values.shape[0], panel, name, isinstance(m, Weights) and m.edge_list)
+    check_not_row_numbers(labels, row_numbers(m), panel, name)
     n = len(panel.units)
     aligned = np.zeros((n, n))
     aligned[np.ix_(positions, positions)] = values.toarray() if sparse.issparse(values) else values
@@ -80,6 +82,10 @@ def _positions(labels: pd.Index | None, size: int, panel: Panel, name: str, part
             hint = " The index of data labels the units; pass unit= if a column does." * (panel.unit is None)
             if labels.equals(pd.RangeIndex(n)):
                 hint += f" The ids of {name} look like row numbers: label it with the units' own ids."
+                if panel.unit is None and not panel.is_panel and size == n:
+                    hint += (
+                        " If it follows the rows of data as they are now, pass data.reset_index(drop=True)."
+                    )
             if panel.missing == "raise" and surplus(labels, panel.units, name=name).any():
                 hint += f" Or say what a unit without a row means. {WAYS_OUT}"
             raise ValueError(f"{error}{hint}") from None
@@ -95,6 +101,29 @@ def _positions(labels: pd.Index | None, size: int, panel: Panel, name: str, part
             "in pd.DataFrame(w, index=ids, columns=ids) or libpysal.graph.Graph.from_sparse(w, ids)."
         )
     return panel.appearance
+
+
+def check_not_row_numbers(labels: pd.Index | None, doubt: str, panel: Panel, name: str) -> None:
+    """Refuse ids 0 to n - 1 that may be positions, if positions would pair the units otherwise."""
+    n = len(panel.units)
+    if labels is None or doubt == "no" or (doubt == "maybe" and panel.has_named_ids) or panel.added_units:
+        return
+    if len(labels) != n or list(map(str, labels)) != list(map(str, range(n))):
+        return
+    by_label = find_labels(labels, panel.units, name=name)
+    if (by_label < 0).any() or not len(moved := np.flatnonzero(by_label != panel.appearance)):
+        return
+    i, key = moved[0], ", key=lambda ids: ids.astype(int)" * (panel.units.dtype == object)
+    sort = f"sort_index({key[2:]})" if panel.unit is None else f"sort_values({panel.unit!r}{key})"
+    relabel = "give it their ids, as in libpysal.graph.Graph.from_sparse(w.sparse, ids)"
+    if panel.unit is None and not panel.is_panel:
+        relabel = "pass data.reset_index(drop=True)"
+    raise ValueError(
+        f"The ids of {name} are 0 to {n - 1}, which may be only row numbers, and the data have the same ids "
+        f"in another order. So row {i} of {name} could be the unit with the id {i}, or the unit in position "
+        f"{i} of the data, which is {show(panel.units[panel.appearance[i]])}. If {name} was built from the "
+        f"rows in their present order, {relabel}. If its ids are the units' own, pass data.{sort}."
+    )
 
 
 def _report_absent(positions: Array, units: pd.Index, name: str) -> Array:

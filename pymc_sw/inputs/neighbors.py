@@ -1,5 +1,6 @@
 """Sparse weights from coordinates."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,46 @@ from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array
 from pymc_sw.inputs.labels import match_labels, natural_order, unique_labels
+from pymc_sw.inputs.limits import MAX_LINKS, check_limit
 from pymc_sw.inputs.messages import check_count, listing, warn
+from pymc_sw.inputs.tables import as_pandas
 from pymc_sw.inputs.weights import Weights
 
+_LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng|longitude)(?![a-z])|intptlon")
+_LATITUDE = re.compile(r"(?<![a-z])(lat|latitude)(?![a-z])|intptlat")
 
-def nearest_neighbors(coords: Any, k: int, within: Any = None) -> Weights:
+
+def nearest_neighbors(coords: Any, k: int, within: Any = None, *, degrees: bool | None = None) -> Weights:
     """Binary weights that link each unit to the ``k`` units nearest to it.
 
     >>> w = sw.nearest_neighbors(houses[["x", "y"]], 10, within=houses["beds"])
+    >>> w = sw.nearest_neighbors(cities[["lon", "lat"]], 5, degrees=True)
 
-    ``coords`` is a DataFrame of coordinates, a GeoDataFrame or a GeoSeries, whose index gives the ids, or
-    an array. Distances are Euclidean, or along the globe for geometries with a geographic CRS; polygons
-    stand at their centroids. With ``within``, a Series matched by label or an array, neighbours come from
-    the units with the same value; in a group of at most ``k`` units, each is linked to all the others.
+    Parameters
+    ----------
+    coords
+        A table of coordinates, a GeoDataFrame or a GeoSeries, whose index gives the ids, or an array.
+        Polygons stand at their centroids.
+    k
+        The number of neighbours.
+    within
+        A Series, matched by label, or an array. Neighbours then come from the units with the same value; in a
+        group of at most ``k`` units, each is linked to all the others.
+    degrees
+        Whether the coordinates are longitude and latitude, so that distance runs along the globe. They come
+        in that order, unless their names say otherwise. By default geometries follow their CRS, and columns
+        are planar, with a warning if they look like degrees.
+
+    Returns
+    -------
+    Weights
+        A sparse matrix with ``k`` ones in each row, and the ids.
     """
     check_count("k", k, 1)
+    if not (degrees is None or isinstance(degrees, bool | np.bool_)):
+        raise ValueError(f"degrees must be True or False, not {degrees!r}.")
     labelled = isinstance(coords, pd.DataFrame | pd.Series)
+    coords = as_pandas(coords)
     points = _points(coords)
     n = len(points)
     ids = unique_labels(coords.index, name="the index of coords") if labelled else pd.RangeIndex(n)
@@ -31,6 +56,9 @@ def nearest_neighbors(coords: Any, k: int, within: Any = None) -> Weights:
         raise ValueError(f"The coordinates of {listing(ids[~finite])} are missing. Fill in or drop them.")
     if k >= n:
         raise ValueError(f"k={k} neighbours need more than {k} units, but coords has {n}. Use a smaller k.")
+    check_limit(n * k, MAX_LINKS, f"k={k} would give", "links", "Use a smaller k.")
+    if _are_degrees(coords, points, degrees):
+        points = _on_sphere(points[:, _lon_lat(coords)], ids)
 
     # Trees are built in the order of the ids, so that ties do not depend on the order of the rows.
     order = natural_order(ids)
@@ -48,7 +76,8 @@ def nearest_neighbors(coords: Any, k: int, within: Any = None) -> Weights:
 
 def _points(coords: Any) -> Array:
     if hasattr(coords, "geom_type"):
-        return _centroids(coords.geometry)
+        centroids = coords.geometry.set_crs(None, allow_override=True).centroid
+        return np.column_stack([centroids.x, centroids.y])
     try:
         points = np.asarray(coords, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -61,12 +90,49 @@ def _points(coords: Any) -> Array:
     return points.reshape(len(points), -1)
 
 
-def _centroids(geometry: Any) -> Array:
-    centroids = geometry.set_crs(None, allow_override=True).centroid
-    points = np.column_stack([centroids.x, centroids.y])
-    if geometry.crs is None or not geometry.crs.is_geographic:
-        return points
-    # Chords of the unit sphere rank pairs as great circles do.
+def _names(coords: Any) -> list[str]:
+    """The names of the coordinates, in lower case and with ``centroidLon`` as two words."""
+    columns = [] if hasattr(coords, "geom_type") else getattr(coords, "columns", [])
+    return [re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower() for name in columns]
+
+
+def _are_degrees(coords: Any, points: Array, degrees: bool | None) -> bool:
+    crs = coords.geometry.crs if hasattr(coords, "geom_type") else None
+    if degrees and crs is not None and not crs.is_geographic:
+        raise ValueError(f"degrees=True, but the geometries are projected, in {crs.name}. Leave it out.")
+    if degrees and points.shape[1] != 2:
+        raise ValueError(f"degrees=True takes two columns, longitude and latitude, not {points.shape[1]}.")
+    if degrees is not None or crs is not None:
+        return bool(crs.is_geographic if degrees is None and crs is not None else degrees)
+    names = _names(coords)
+    named = len(names) == 2 and any(map(_LONGITUDE.search, names)) and any(map(_LATITUDE.search, names))
+    if named and not _off_globe(points[:, _lon_lat(coords)]).any():
+        warn(
+            f"The coordinates {listing(coords.columns)} look like degrees, but are taken as planar, which "
+            "overstates distances from east to west. Pass degrees=True, or degrees=False if that is meant."
+        )
+    return False
+
+
+def _lon_lat(coords: Any) -> list[int]:
+    """The positions of longitude and latitude."""
+    first, second = _names(coords) or ("", "")
+    swapped = _LATITUDE.search(first) or _LONGITUDE.search(second) or (first, second) == ("y", "x")
+    return [1, 0] if swapped else [0, 1]
+
+
+def _off_globe(points: Array) -> Array:
+    return np.asarray((np.abs(points) > [360, 90]).any(axis=1))
+
+
+def _on_sphere(points: Array, ids: pd.Index) -> Array:
+    """Chords of the unit sphere rank pairs as great circles do."""
+    if (off := _off_globe(points)).any():
+        lon, lat = points[off.argmax()]
+        raise ValueError(
+            f"The coordinates of {listing(ids[off])} are not degrees: the first has longitude {lon:g} and "
+            f"latitude {lat:g}. Longitude comes first. For projected coordinates, pass degrees=False."
+        )
     lon, lat = np.radians(points.T)
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 

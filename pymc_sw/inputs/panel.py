@@ -60,6 +60,10 @@ class Panel:
     case_weights: Array | None = field(default=None, repr=False)
     case_weights_column: Hashable | None = None
     missing: Missing = "raise"
+    #: How many of the units only W has. They come last in ``appearance``.
+    added_units: int = 0
+    #: Whether the ids are a column or a named index, and so not just the table's row labels.
+    has_named_ids: bool = True
 
     @property
     def present(self) -> Array:
@@ -147,6 +151,7 @@ def read_panel(
     table = flat_table(data)
     layout = arrange(table, unit, time, missing, units, order_matters=bool(lag))
     _check_size(layout.units, layout.periods, fixed_effects, lag, dynamic)
+    added_units = int((layout.rows.reshape(layout.shape) < 0).all(axis=0).sum())
     groups, group_labels = (None, None) if time_groups is None else read_groups(table, layout, time_groups)
     # Fixed effects span the constant, so categories are coded against an intercept that is then dropped.
     response, left, right = parse_formula(
@@ -211,6 +216,8 @@ def read_panel(
         else read_case_weights(table, layout, case_weights, observed),
         case_weights_column=case_weights,
         missing=missing,
+        added_units=added_units,
+        has_named_ids=unit is not None or any(table.index.names),
     )
 
 

@@ -22,6 +22,7 @@ _MARKS = {
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _REMARK = re.compile(r'# |"?sep=.?"?\s*$')
+_NUMBER = re.compile(r"(?i)[+-]?[.,]?\d[\d.,'\s]*(e[+-]?\d+)?|true|false")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -30,6 +31,28 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+
+
+class Table(NamedTuple):
+    """A file's rows, with what is known of how it writes numbers."""
+
+    rows: Sequence[Row]
+    separator: str
+    decimal: str | None
+
+    def numbers(self, rows: Sequence[Row]) -> Array:
+        """All cells of some rows as one flat array; one decimal mark holds for all of them."""
+        return _parse_numbers(rows, self.decimal, self.separator)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell looks like a weight, under either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_zero(cell: str) -> bool:
+    """Whether a cell that ``is_number`` is zero."""
+    return not re.match(r"(?i)true|[^e]*[1-9]", cell)
 
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
@@ -47,7 +70,9 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
         encoding = "cp1252" if guessed else "utf-8"
     text = unicodedata.normalize("NFC", raw.decode(encoding, errors="replace"))
     if _CONTROL.search(text):
-        raise ValueError("This is not a text file. Save the weights as CSV, GAL or GWT.")
+        raise ValueError(
+            "This is not a text file. Save the weights as CSV, or name a binary format with format=."
+        )
     lines = re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a"))
     if "\ufffd" in text:
         line = next(number for number, line in enumerate(lines, start=1) if "\ufffd" in line)
@@ -88,8 +113,7 @@ def split_cells(lines: Sequence[str]) -> tuple[list[Row], str]:
     return rows, separator
 
 
-def parse_numbers(rows: Sequence[Row], decimal: str | None, separator: str) -> Array:
-    """All cells of the rows as one flat array; one decimal mark holds for the whole file."""
+def _parse_numbers(rows: Sequence[Row], decimal: str | None, separator: str) -> Array:
     first_line: dict[str, int] = {}
     for row in reversed(rows):
         first_line.update(dict.fromkeys(row.cells, row.line))

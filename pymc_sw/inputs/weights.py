@@ -1,7 +1,7 @@
 """One container for every kind of weight matrix that users bring."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,14 @@ class Weights:
     >>> w.to_frame().loc[1001]
 
     ``labels`` is None for a matrix that came without ids. ``edge_list`` marks a source that mentions only
-    units with links, so that other units of the data are islands and not an error.
+    units with links, so that other units of the data are islands and not an error. ``row_numbers`` says
+    whether ids that run from 0 to n - 1 could be mere positions: libpysal makes those up when it gets none.
     """
 
     matrix: csr_array
     labels: pd.Index | None = None
     edge_list: bool = False
+    row_numbers: Literal["no", "maybe", "likely"] = "no"
 
     def to_frame(self) -> pd.DataFrame:
         """The dense labelled matrix, of 8 n² bytes."""
@@ -66,7 +68,16 @@ def as_weights(w: Any, *, name: str = "W") -> Weights:
         if bad.any():
             where = name_entries(entries.row[bad], entries.col[bad], labels)
             raise ValueError(f"{name} has {fault} at {where}. {way_out}")
-    return Weights(matrix, labels, isinstance(w, Weights) and w.edge_list)
+    return Weights(matrix, labels, isinstance(w, Weights) and w.edge_list, row_numbers(w))
+
+
+def row_numbers(w: Any) -> Literal["no", "maybe", "likely"]:
+    """How likely it is that a source's ids 0 to n - 1 were never chosen by its user."""
+    if isinstance(w, Weights):
+        return w.row_numbers
+    if isinstance(w, pd.DataFrame):
+        return "maybe" if w.index.name is None else "no"
+    return "likely" if hasattr(w, "unique_ids") or hasattr(w, "id_order") else "maybe"
 
 
 def unpack(w: Any, name: str) -> tuple[Any, pd.Index | None]:

@@ -12,7 +12,7 @@ VALUES = np.array([[0, 0.5, 2], [1.25, 0, 0], [0, 1, 0]])
 FILES = {
     "matrix.csv": ",Bern,Genève,Zürich\nBern,0,0.5,2\nGenève,1.25,0,0\nZürich,0,1,0\n",
     "edges.csv": "from,to,weight\nBern,Genève,0.5\nBern,Zürich,2\nGenève,Bern,1.25\nZürich,Genève,1\n",
-    "w.gwt": "0 3 towns id\nBern Genève 0.5\nBern Zürich 2\nGenève Bern 1.25\nZürich Genève 1\n",
+    "w.kwt": "0 3 towns id\nBern Genève 0.5\nBern Zürich 2\nGenève Bern 1.25\nZürich Genève 1\n",
     "w.GAL": "3\nBern 2\nGenève Zürich\nGenève 1\nBern\nZürich 1\nGenève\n",
 }
 SAVED_AS = {
@@ -115,7 +115,7 @@ def test_an_ambiguous_number_needs_the_decimal_option(load):
         ("w.csv", "from,to,km,hours\na,b,1,2\n", "Name that column 'weight'"),
         ("w.csv", "p,q\na,b\n", "header or a link"),
         ("w.csv", ",a,b,c\na,0,1,1\nb,1,0,1\n", "not a square matrix.*'c'"),
-        ("w.csv", "0,1,1,0\n1,0,0,1\n1,0,0,1\n0,1,1,0\n", "Ids are repeated"),
+        ("w.csv", "1,1,1,0\n1,0,0,1\n1,0,0,1\n0,1,1,0\n", "self-links"),
         ("w.csv", "from,to\nZürich,Bern\n".encode() + b"Gen\xe8ve,Bern\n", "Line 3 is not valid utf-8"),
         ("w.xlsx", b"PK\x03\x04\x14\x00", "not a text file"),
         ("w.gal", "3\n1 1\n2\n2 1\n1\n", "counts 3 units, but it has 2"),

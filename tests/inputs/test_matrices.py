@@ -166,3 +166,47 @@ def test_a_large_panel_needs_no_dense_matrix(make_table, read):
     tracemalloc.stop()
     assert_array_equal(w.diagonal(-1), 1)
     assert peak < 8 * n * n / 3
+
+
+@pytest.fixture
+def reordered():
+    """A sorted table. Its index is a permutation of the positions."""
+    return pd.DataFrame({"y": [3.0, 1, 4, 0, 2]}).sort_values("y")
+
+
+def numbered_weights():
+    graph = pytest.importorskip("libpysal").graph.Graph.from_sparse(sparse.csr_array(values()))
+    return graph, graph.to_W(), as_weights(graph), pd.DataFrame(values())
+
+
+def test_row_numbers_beside_a_reordered_table_are_refused_with_both_ways_out(reordered):
+    for w in numbered_weights():
+        for align in (align_weights, align_dense):
+            with pytest.raises(
+                ValueError, match=r"only row numbers.*reset_index\(drop=True\).*sort_index\(\)"
+            ):
+                align(w, read_panel("y ~ 1", reordered), name="W")
+        for data, y in (
+            (reordered.reset_index(drop=True), range(5)),
+            (reordered.sort_index(), [3, 1, 4, 0, 2]),
+        ):
+            panel = read_panel("y ~ 1", data)
+            assert_array_equal(panel.y[0], y)
+            assert_array_equal(align_weights(w, panel).toarray(), values())
+        with pytest.raises(ValueError, match=r"row numbers.*reset_index\(drop=True\)"):
+            align_weights(w, read_panel("y ~ 1", reordered.set_axis([0, 2, 3, 5, 8])))
+
+
+def test_real_integer_ids_follow_their_labels(reordered):
+    graph, *_, labelled = numbered_weights()
+    named = read_panel("y ~ 1", reordered.reset_index(names="id"), unit="id")
+    assert_array_equal(align_weights(labelled, named).toarray(), values())
+    with pytest.raises(ValueError, match=r"from_sparse.*sort_values\('id'\)"):
+        align_weights(graph, named)
+    panel, order = read_panel("y ~ 1", reordered), reordered.index.to_numpy()
+    own = type(graph).from_sparse(sparse.csr_array(values()[np.ix_(order, order)]), ids=list(order))
+    for w in (own, Weights(sparse.csr_array(values()), pd.RangeIndex(5))):
+        assert_array_equal(align_weights(w, panel).toarray(), values())
+    with pytest.warns(UserWarning, match="data lack: 3"):
+        filtered = read_panel("y ~ 1", reordered[1:], missing="impute", units=graph.unique_ids)
+    assert_array_equal(align_weights(graph, filtered).toarray(), values())

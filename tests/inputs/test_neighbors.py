@@ -70,3 +70,26 @@ def test_geographic_geometries_are_near_across_the_date_line():
 def test_refusals(coords, k, within, message):
     with pytest.raises(ValueError, match=message):
         nearest_neighbors(coords, k, within)
+
+
+def test_degrees_give_the_nearest_by_great_circle():
+    rng = np.random.default_rng(0)
+    places = pd.DataFrame({"lon": rng.uniform(-180, 180, 40), "lat": rng.uniform(40, 90, 40)})
+    lon, lat = np.radians(places.to_numpy().T)[:, :, None]
+    haversine = np.sin((lat - lat.T) / 2) ** 2 + np.cos(lat) * np.cos(lat.T) * np.sin((lon - lon.T) / 2) ** 2
+    expected = brute_force(haversine, 3)
+    swapped = places[["lat", "lon"]].set_axis(["centroidLat", "LONGITUDE"], axis=1)
+    for coords in (places, swapped, places.to_numpy(), pytest.importorskip("polars").from_pandas(swapped)):
+        assert_array_equal(nearest_neighbors(coords, 3, degrees=True).matrix.toarray(), expected)
+    with pytest.raises(ValueError, match=r"not degrees.*Longitude comes first"):
+        nearest_neighbors(swapped.to_numpy(), 3, degrees=True)
+
+
+def test_columns_that_look_like_degrees_get_a_warning(recwarn):
+    places = pd.DataFrame({"lon": [10, 11, 10], "lat": [60, 60, 60.8]}, index=list("abc"))
+    assert nearest_neighbors(places, 1, degrees=True).to_frame().loc["a"].idxmax() == "b"
+    assert nearest_neighbors(places, 1, degrees=False).to_frame().loc["a"].idxmax() == "c"
+    nearest_neighbors(1000 * places, 1)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="'lon', 'lat' look like degrees.*degrees=True"):
+        nearest_neighbors(places, 1)
