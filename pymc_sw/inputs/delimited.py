@@ -47,9 +47,7 @@ def _readings(table: Table, format: str | None) -> dict[str, Callable[[], Found]
     width = len(rows[-1].cells)
     last = table._replace(rows=rows[-width:])  # a square may stand below titles that hold separators
     titled = len(rows) - width < TITLE_ROWS and all(_is_title(row, width) for row in rows[:-width])
-    if format == "bare" or (
-        titled and width > 2 and squares.is_square(last.rows) and is_number(last.rows[0].cells[1])
-    ):
+    if format == "bare" or (titled and width > 2 and squares.is_square(last.rows)):
         readings["bare"] = lambda: (squares.read_bare(last if titled else table), "")
     if format == "matrix" or squares.matrix_header(rows) is not None or width > 3:
         readings["matrix"] = lambda: (_read_matrix(table), "")

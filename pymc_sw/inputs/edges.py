@@ -26,8 +26,9 @@ _DISTANCE = re.compile(
 
 
 def _ends(names: Sequence[str]) -> tuple[str, str] | None:
-    if "nid" in names[1:]:  # ArcGIS puts the user's own id field before it
-        return names[names.index("nid") - 1], "nid"
+    if "nid" in names and (own := [name for name in names if name not in ("", "nid", *_WEIGHT, *_COUNTERS)]):
+        before = names[names.index("nid") - 1]  # ArcGIS puts the user's own id field there
+        return before if before in own else own[0], "nid"
     return next((pair for pair in _ENDS if set(pair) <= set(names)), None)
 
 
@@ -68,7 +69,8 @@ def _named(header: Row, below: Sequence[Row]) -> tuple[Sequence[Row], str]:
         if name and name not in ends and (name in _WEIGHT or not _is_remark(body, names.index(name)))
     ]
     weight = [name for name in others if name in _WEIGHT] or others
-    if len(weight) > 1 or (weight and weight[0] not in _WEIGHT and kept[-1] != weight[0]):
+    telling = (*_WEIGHT, kept[-1], *filter(_DISTANCE.search, weight))
+    if len(weight) > 1 or (weight and weight[0] not in telling):
         raise ValueError(
             f"It is unclear whether {listing(weight)} on line {header.line} holds the weights. "
             "Name that column 'weight', or remove the extra columns."

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from pymc_sw.inputs import binary
+from pymc_sw.inputs import foreign
 from pymc_sw.inputs.delimited import LAYOUTS, Found, read_delimited
 from pymc_sw.inputs.gal import read_gal, read_gwt
 from pymc_sw.inputs.limits import MAX_FILE_BYTES, check_limit
@@ -85,14 +85,14 @@ def _read(
 ) -> Found:
     match kind:
         case "mat":
-            return binary.read_mat(path, variable), ""
-        case "mtx":
-            return binary.read_mtx(path), ""
+            return foreign.read_mat(path, variable), ""
         case "swm":
-            return binary.read_swm(path), ""
+            return foreign.read_swm(path), ""
         case "dbf":
-            return read_delimited(Table(binary.dbf_rows(path), ",", "."), "edges")
+            return read_delimited(Table(foreign.dbf_rows(path), ",", "."), "edges")
     lines = read_lines(path, encoding)
+    if kind == "mtx":
+        return foreign.read_mtx(lines), ""
     if kind == "gal":
         return read_gal(split_words(lines)), ""
     if kind in ("gwt", "kwt"):

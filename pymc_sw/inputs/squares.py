@@ -74,11 +74,11 @@ def read_bare(table: Table) -> Weights:
 
 
 def is_square(rows: Sequence[Row], skip: int = 0) -> bool:
-    """Whether the rows, less their first ``skip`` cells, form a square with numbers on its diagonal."""
-    n = len(rows)
-    return n > 1 and all(
-        len(r.cells) == n + skip and is_number(r.cells[i + skip]) for i, r in enumerate(rows)
-    )
+    """Whether the rows, less their first ``skip`` cells, form a square that starts with a number, or with a missing one."""
+    if len(rows) < 2 or any(len(row.cells) != len(rows) + skip for row in rows):
+        return False
+    corner = rows[0].cells[skip]
+    return is_number(corner) or corner.lower() in ("na", "n/a", "nan", "inf")
 
 
 def has_zero_diagonal(rows: Sequence[Row], skip: int = 0) -> bool:

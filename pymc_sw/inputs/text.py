@@ -51,7 +51,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_zero(cell: str) -> bool:
-    """Whether a cell that ``is_number`` is zero."""
+    """Whether a cell holds no value other than zero."""
     return not re.match(r"(?i)true|[^e]*[1-9]", cell)
 
 

@@ -39,6 +39,7 @@ TEXTS = {
         W,
         IDS,
     ),
+    "arcgis reordered": ("WEIGHT,NID,MYID\n" + lines([link[::-1] for link in LINKS], ","), W, IDS),
     "arcgis text": ("MYID\n" + lines([(10, 10, 0), *LINKS]), W, IDS),
     "counted edges": ("4\n" + lines(LINKS), W, IDS),
 }
@@ -75,7 +76,7 @@ def test_two_neighbours_a_row_are_no_weighted_edges(load):
     ("text", "links"),
     [
         ("4\n1 2 3\n2 1 3\n3 1 4\n4 2 3\n", {"neighbors": 8, "edges": 4}),
-        ("0,1,2\n2,0,1\n1,2,0\n", {"edges": 3, "bare": 6}),
+        ("0,1,2\n2,0,1\n1,2,0\n", {"edges": 2, "bare": 6}),
         ("0,1,2,3\n1,0,1,2\n2,1,0,1\n3,2,1,0\n", {"bare": 12, "matrix": 6}),
     ],
 )
@@ -91,9 +92,10 @@ def test_where_two_readings_fit_the_error_names_both(text, links, load):
         ("4\n1 2 3\n2 1 4\n3 1 4\n", "counts 4 units, but it lists the neighbours of 3"),
         ("4\n" + lines(WITH_IDS[:3]), "counts 4 units, but it has 3 rows"),
         ("3\n1 2\n2 1 4\n3\n", "Line 3 names the neighbour '4'"),
+        ("NA,1,1,0\n1,0,0,1\n1,0,0,1\n0,1,1,0\n", "Line 1 has 'NA'"),
     ],
 )
-def test_a_cut_stata_file_is_refused(text, message, load):
+def test_a_cut_or_damaged_file_is_refused(text, message, load):
     with pytest.raises(ValueError, match=message):
         load(text)
 
@@ -144,6 +146,8 @@ def test_matlab_and_matrix_market(kind, tmp_path):
     with pytest.raises(ValueError, match=r"'W', 'W2'.*variable="):
         read_weights(path)
     io.mmwrite(tmp_path / "w.mtx", kind(W))
+    check(read_weights(tmp_path / "w.mtx"), ids=None)
+    (tmp_path / "w.mtx").write_text((tmp_path / "w.mtx").read_text(), encoding="utf-16")
     check(read_weights(tmp_path / "w.mtx"), ids=None)
 
 

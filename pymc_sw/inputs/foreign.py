@@ -1,9 +1,10 @@
 """Weights in the formats that SciPy and libpysal read: MATLAB, Matrix Market, and ArcGIS's SWM and DBF."""
 
+import io
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -61,16 +62,17 @@ def read_mat(path: Path, variable: str | None) -> Weights:
     return as_weights(matrix, name=f"The matrix {variable!r}")
 
 
-def read_mtx(path: Path) -> Weights:
+def read_mtx(lines: Sequence[str]) -> Weights:
     """A Matrix Market file. It has no ids."""
     from scipy.io import mminfo, mmread
 
+    content = "".join(f"{line.strip()}\n" for line in lines if line.strip()).encode()
     with _damage("Matrix Market"):
-        rows, columns, entries, *_ = mminfo(path)
+        rows, columns, entries, *_ = mminfo(io.BytesIO(content))
     _check_size(max(rows, columns), entries, MAX_LINKS)
     with _damage("Matrix Market"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        matrix = mmread(path)
+        matrix = mmread(io.BytesIO(content))
     return as_weights(matrix, name="The matrix")
 
 
