@@ -1,6 +1,6 @@
 """How often ``sw.check`` raises an alarm on models that are right, and how often it finds each trouble.
 
-    python benchmarks/check_alarms.py [estimated given options troubles] [--sets 20] [--fits FOLDER]
+    python benchmarks/check_alarms.py [estimated given options troubles gaps] [--sets 20] [--fits FOLDER]
 
 Fits are short single chains without tempering, which miss more links than the default sampler does. The
 check's thresholds were chosen on seeds below 2,000, and the data here begin at that seed. ``--fits`` keeps
@@ -37,10 +37,13 @@ class Design:
     truth: dict = field(default_factory=dict)
     #: Does the model have the options that the truth needs?
     answered: bool = True
+    #: How a fifth of y is hidden: "scattered", or in "runs" of half the periods.
+    gaps: str = ""
 
     def __str__(self):
         sizes = f"{self.family} {self.kind} n={self.n} T={self.periods} rho={self.rho} {self.fixed_effects}"
-        return " ".join([sizes, *(f"{name}={value}" for name, value in self.truth.items())])
+        truth = [f"{name}={value}" for name, value in self.truth.items()]
+        return " ".join([sizes, *truth, *[f"gaps={self.gaps}"] * bool(self.gaps)])
 
 
 ESTIMATED = [
@@ -99,12 +102,28 @@ OPTIONS = [
     Design("sem", 30, 40, kind="known", truth={"case_weights": True}),
     Design("sdem", 100, 5, 0.5, "time", kind="known", truth={"random_effects": "unit", "nu": 3}),
 ]
+GAPS = [
+    Design(periods=40),
+    *GIVEN[:1],
+    *GIVEN[3:5],
+    *(Design(kind="known", truth={name: value}, answered=False) for name, value in ALL.items()),
+]
 STUDIES = {
     "estimated": ESTIMATED,
     "given": GIVEN,
     "options": OPTIONS,
     "troubles": [replace(design, answered=False) for design in TROUBLES],
+    "gaps": [replace(design, gaps=gaps) for gaps in ("scattered", "runs") for design in GAPS],
 }
+
+
+def hidden(design, rng):
+    """(time, unit): where y is missing."""
+    if design.gaps == "scattered":  # each unit keeps four fifths
+        return rng.permuted(np.tile(np.arange(design.periods) < design.periods / 5, (design.n, 1)), axis=1).T
+    length = design.periods // 2
+    since = np.arange(design.periods)[:, None] - rng.integers(design.periods - length + 1, size=design.n)
+    return (since >= 0) & (since < length) & (rng.random(design.n) < design.periods / 5 / length)
 
 
 def build(design, rng):
@@ -120,6 +139,8 @@ def build(design, rng):
     options = dict(truth.options) if design.answered else {"fixed_effects": design.fixed_effects}
     if "factors" in options:
         options["factors"] = "auto"
+    if design.gaps:
+        truth.data.loc[hidden(design, rng).ravel(), "y"], options["missing"] = np.nan, "impute"
     return getattr(sw, design.family)(truth.formula, truth.data, *W, unit="unit", time="time", **options)
 
 

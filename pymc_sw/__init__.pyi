@@ -49,6 +49,7 @@ from .results.average import ModelAverage as ModelAverage
 from .results.diagnosis import Diagnosis as Diagnosis
 from .results.diagnosis import diagnose as diagnose
 from .results.effects import effects as effects
+from .results.imputed import imputed as imputed
 from .results.links import links as links
 from .results.links import select_links as select_links
 from .results.links import to_libpysal as to_libpysal

@@ -103,7 +103,8 @@ class Panel:
             return None
         table, layout, order = self._arrange(data)
         if self.case_weights_column in table.columns:
-            return np.ascontiguousarray(read_case_weights(table, layout, self.case_weights_column)[:, order])
+            needed = np.full(layout.shape, self.missing != "impute")
+            return read_case_weights(table, layout, self.case_weights_column, needed).take(order, axis=1)
         if (self.case_weights != self.case_weights[0]).any():
             raise ValueError(
                 f"The new data have no column {self.case_weights_column!r}, and the fitted case weights "
@@ -111,10 +112,17 @@ class Panel:
             )
         return np.tile(self.case_weights[0], (len(layout.times), 1))
 
+    def arranged(self, table: pd.DataFrame) -> Layout:
+        """The layout of a new table, which may have gaps if the panel imputes its own."""
+        missing = self.missing if self.missing == "impute" else None
+        return arrange(
+            table, self.unit, self.time, missing, order_matters=bool(self.lag), fitted_times=self.times
+        )
+
     def _arrange(self, data: pd.DataFrame) -> tuple[pd.DataFrame, Layout, Array]:
         """A new table, its layout, and where each fitted unit is among its units."""
         table = flat_table(data)
-        layout = arrange(table, self.unit, self.time, order_matters=bool(self.lag), fitted_times=self.times)
+        layout = self.arranged(table)
         positions = match_labels(layout.units, self.units, name="the new data", other="the fitted data")
         return table, layout, np.argsort(positions)
 

@@ -73,7 +73,8 @@ def check(idata: Result, model: pm.Model, *, draws: int = 40, random_seed: Seed 
 
     Four statistics of the standardised residuals are compared with replications from the model: the largest
     eigenvalue of the units' correlations (common shocks), the correlation of successive periods
-    (persistence), Levene's F between units (unequal variances) and the kurtosis (heavy tails).
+    (persistence), Levene's F between units (unequal variances) and the kurtosis (heavy tails). Where y has
+    gaps, the statistics and the replications use the observed cells alone.
 
     Parameters
     ----------
@@ -93,8 +94,8 @@ def check(idata: Result, model: pm.Model, *, draws: int = 40, random_seed: Seed 
     z, description = _normal_scores(equations), equations.description
     links = _strength(equations) if description.weights == "links" else None
     with one_blas_thread():
-        findings = examine(z, _cleaning(equations.form, z.shape[2]), links, rng)
-    notes = _unchecked(findings, *z.shape[1:])
+        findings = examine(z, _cleaning(equations.form, equations.counted), links, rng)
+    notes = _unchecked(findings, equations.counted)
     if links is not None and not (description.factors or findings[SHOCKS].alarm):
         notes += _unseen_shocks(z.shape[1])
     if description.unrestricted:
@@ -136,11 +137,12 @@ def _strength(equations: Equations) -> float:
     return float(sums.mean())
 
 
-def _cleaning(form: Form, n: int) -> Cleaning:
+def _cleaning(form: Form, counted: Array) -> Cleaning:
     """The removal of the model's fixed effects."""
+    n = counted.shape[1]
     groups = np.zeros(n, int) if form.groups is None else np.array(form.groups)
     membership = sparse.csr_array((np.ones(n), (np.arange(n), groups)))
-    return Cleaning(form.unit_effects, membership if form.time_effects else None)
+    return Cleaning(counted, form.unit_effects, membership if form.time_effects else None)
 
 
 def _unseen_shocks(periods: int) -> list[str]:
@@ -151,12 +153,14 @@ def _unseen_shocks(periods: int) -> list[str]:
     return [note] if 2 < periods < _SHORT_PANEL else []
 
 
-def _unchecked(findings: dict[str, Finding], periods: int, n: int) -> list[str]:
+def _unchecked(findings: dict[str, Finding], counted: Array) -> list[str]:
     if not (rows := [name for name, finding in findings.items() if np.isnan(finding.p_value)]):
         return []
+    periods, n = counted.shape
     data = (
         f"One cross-section of {n} units" if periods == 1 else f"A panel of {n} units and {periods} periods"
     )
+    data += f", with {counted.sum():,} observations," * (not counted.all())
     notes = [f"{data} is too little to check for: {', '.join(rows)}."]
     if VARIANCES in rows and findings[TAILS].alarm:
         notes.append(

@@ -63,7 +63,8 @@ class Equations:
 
     Scalars are (draw, 1, 1), vectors (draw, 1, unit) and matrices (draw, rows, columns), where the first
     axis has length 1 if all draws agree. What the model lacks is None.
-    ``absorbed=False`` leaves out the fixed effects that the likelihood integrates out.
+    Gaps in their earlier y hold each draw's imputed values. ``absorbed=False`` leaves out the fixed effects
+    that the likelihood integrates out.
     """
 
     def __init__(self, result: Result, model: pm.Model, draws: int | None, absorbed: bool = True) -> None:
@@ -91,6 +92,8 @@ class Equations:
             self.name, self.form, self.description = "y", STRUCTURAL, UNRESTRICTED
             observed, needed = facts(model)["panel"].y, ["Lambda", "beta"]
         self.y: Array = np.asarray(observed, dtype=float)
+        #: (time, unit): the cells that were observed and have an equation. Statistics use no others.
+        self.counted: Array = ~np.isnan(np.atleast_2d(self.y))
         self.dims, _ = axes_of(self.name, self.y.shape, model)
         self.coords = {dim: list(model.coords[dim]) for dim in self.dims if model.coords.get(dim)}
         check_match(found, model, self.description, self.form.operator, self.y)
@@ -104,17 +107,21 @@ class Equations:
         check_observed(self.model)
         return np.atleast_2d(self.y)
 
+    def completed(self, given: Inputs) -> Array:
+        """y as (time, unit), or with each draw's imputed values as (draw, time, unit)."""
+        return self.form.completed(np.atleast_2d(self.y), given)[0]
+
     def errors(self, given: Inputs) -> Array:
         """``e``, net of all effects."""
         given = given._replace(mu=given.mu + given.absorbed)
-        return self.form.residual(np.atleast_2d(self.y), given, self.form.operator.lag)
+        return self.form.residual(self.completed(given), given, self.form.operator.lag)
 
     def __iter__(self) -> Iterator[tuple[slice, Inputs]]:
         size = max([self.y.size, *(values[0].size for values in self.draws.values())])
         inputs = self._structural if self.description.unrestricted else self._declared
         with one_blas_thread():
             for batch in batches(self.count, size):
-                yield batch, inputs(batch)
+                yield batch, self.form.with_history(inputs(batch))
 
     def _declared(self, batch: slice) -> Inputs:
         def padded(values: Array, rank: int) -> Array:

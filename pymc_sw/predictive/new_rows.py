@@ -10,12 +10,10 @@ from pymc_sw._typing import Array
 from pymc_sw.inputs import Panel, Weights, align_weights
 from pymc_sw.inputs.groups import check_same_groups
 from pymc_sw.inputs.labels import find_labels, natural_order, plain_labels
-from pymc_sw.inputs.layout import Layout, arrange, flat_table, named_column
+from pymc_sw.inputs.layout import Layout, flat_table, named_column
 from pymc_sw.inputs.messages import listing, show
-from pymc_sw.predictive.scenario import (
-    Table,
-    fitted_periods,
-)
+from pymc_sw.predictive.estimates import Table
+from pymc_sw.predictive.scenario import fitted_periods
 
 
 class NewRows:
@@ -76,7 +74,7 @@ class NewRows:
         panel, labels = self.panel, self.panel.group_labels
         if labels is None:
             return np.zeros(len(self.units), int)
-        layout = arrange(self.new, panel.unit, panel.time)
+        layout = panel.arranged(self.new)
         first = named_column(self.new, "time_groups", panel.groups_column).iloc[
             layout.rows[: len(self.units)]
         ]
@@ -106,7 +104,7 @@ class NewRows:
 
 def find_new(panel: Panel, table: pd.DataFrame) -> tuple[Layout, Array]:
     """The table's layout, and which of its units were not fitted."""
-    layout = arrange(table, panel.unit, panel.time, "impute")
+    layout = replace(panel, missing="impute").arranged(table)
     return layout, find_labels(layout.units, panel.units, name="the new data", other="the fitted data") < 0
 
 

@@ -19,15 +19,9 @@ from pymc_sw.inputs.messages import listing, warn
 from pymc_sw.predictive.conditional import conditional
 from pymc_sw.predictive.enlarged import EnlargedW, has_w
 from pymc_sw.predictive.equations import Equations
+from pymc_sw.predictive.estimates import Estimates, Estimator, group_means, groups_of, panel_of
 from pymc_sw.predictive.new_rows import NewRows, find_new
-from pymc_sw.predictive.scenario import (
-    Estimates,
-    Scenario,
-    fitted_periods,
-    group_means,
-    groups_of,
-    panel_of,
-)
+from pymc_sw.predictive.scenario import Scenario, fitted_periods
 
 #: The hyperparameters of each variable's population, under its default prior.
 _POPULATIONS = {
@@ -60,7 +54,12 @@ class NewUnits:
                 "UnrestrictedW gives each unit slopes and spillovers of its own, so it cannot predict new "
                 "units. Use KnownW, ConvexW or UnknownW."
             )
-        self.equations, self.panel, self.rng, self.noise = equations, panel_of(equations), rng, noise
+        self.estimator, self.panel, self.rng, self.noise = (
+            Estimator(equations),
+            panel_of(equations),
+            rng,
+            noise,
+        )
         rows = NewRows(self.panel, data)
         self.units, self.groups, table = rows.units, rows.groups(), rows.table()
         self.times, self.enlarged = table.times, EnlargedW(equations.form, W, rows.align, rows.everyone)
@@ -86,7 +85,7 @@ class NewUnits:
     def generate(self, batch: slice, given: Inputs) -> Array:
         """The new units' y as (draw, time, unit), for a batch of the equations."""
         form, draws, first = self.enlarged.form, batch.stop - batch.start, len(self.panel.units)
-        estimates, parts = self._with_new_units(Estimates.of(self.equations, batch, given), batch), []
+        estimates, parts = self._with_new_units(self.estimator(batch, given), batch), []
         if self.past is not None:
             y, lag, periods = estimates.y, self.panel.lag, self.past.fitted
             inputs = self.past.inputs(estimates, draws)._replace(initial_y=y[:, :1], lagged_y=y[:, periods])
@@ -98,7 +97,7 @@ class NewUnits:
 
     def _with_new_units(self, old: Estimates, batch: slice) -> Estimates:
         """Their y is the donor's: a draw of the initial values, and a start for the rest."""
-        given, form, draws = old.given, self.equations.form, batch.stop - batch.start
+        given, form, draws = old.given, self.estimator.form, batch.stop - batch.start
         donors, n = self._donors(draws), len(self.panel.units)
 
         def extended(values: Array, new: Array | None = None) -> Array:

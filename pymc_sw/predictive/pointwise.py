@@ -6,14 +6,18 @@ and the precision P that remains once fixed effects are integrated out. With ``Q
 ``g[i] / Q[i, i]`` from its mean. Student errors need a quadrature, which is in ``student.py``.
 """
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
+import xarray as xr
 from scipy import sparse
 
 from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._memory import memory_limit
 from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.form import Form, Inputs
+from pymc_sw.distributions.gaps import labels_at
 from pymc_sw.distributions.likelihood import parts_of
 from pymc_sw.predictive.equations import Equations, cells_of, likelihoods
 from pymc_sw.predictive.reach import Reach, reaches
@@ -34,6 +38,13 @@ def log_likelihood(idata: Result, model: pm.Model, *, draws: int | None = None) 
     given, like factors and random effects. ``pm.compute_log_likelihood`` gives joint densities instead, which
     are not valid for leaving one observation out. ``draws`` limits the draws used. Other observed variables
     get PyMC's own values.
+
+    Where y has gaps, only the observed cells count, each also given the draw's imputed values. They lie along
+    the dim ``observation``, with their units and periods as coords.
+
+    Returns
+    -------
+    ``idata`` itself, with the group added.
     """
     equations = Equations(idata, model, draws, absorbed=False)
     if equations.y.ndim > 2:
@@ -42,12 +53,12 @@ def log_likelihood(idata: Result, model: pm.Model, *, draws: int | None = None) 
         raise MemoryError(
             f"The pointwise log-likelihood would take {size / 1e9:.0f} GB. Pass a smaller draws=."
         )
-    y = equations.observed()
-    values = np.empty((equations.count, *y.shape))
+    equations.observed()
+    values = np.empty((equations.count, equations.counted.sum()))
     for batch, given in equations:
-        values[batch] = (_gaussian if given.nu is None else _student)(y, equations.form, given)
-    values = values.reshape(-1, *equations.y.shape)
-    group = equations.labelled(values, equations.dims, equations.coords).to_dataset()
+        densities = _gaussian if given.nu is None else _student
+        values[batch] = densities(equations.completed(given), equations.form, given)[:, equations.counted]
+    group = _by_observation(equations, values).to_dataset()
     if others := [rv.name for rv in model.observed_RVs if rv.name != equations.name]:
         posterior = from_groups({"posterior": equations.posterior})
         pm.compute_log_likelihood(posterior, var_names=others, model=model, progressbar=False)
@@ -73,21 +84,33 @@ def is_cheap(result: Result, model: pm.Model) -> bool:
     return values * columns.nnz / columns.shape[0] <= _MOST_STUDENT_TERMS
 
 
+def _by_observation(equations: Equations, values: Array) -> xr.DataArray:
+    """(draw, counted cell) values in the shape of y, or along one dim if that would leave holes."""
+    shape, counted = equations.y.shape, equations.counted
+    if counted.all():
+        return equations.labelled(values.reshape(-1, *shape), equations.dims, equations.coords)
+    coords: dict[str, Any] = {"observation": np.arange(values.shape[1])}
+    for dim, positions in zip(equations.dims, np.nonzero(counted.reshape(shape)), strict=True):
+        coords[dim] = "observation", np.asarray(labels_at(equations.coords.get(dim), positions))
+    return equations.labelled(values, ("observation",), coords)
+
+
 def _gaussian(y: Array, form: Form, given: Inputs) -> Array:
     """(draw, time, unit), for a batch of draws."""
-    ones, lag = np.ones((1, 1, y.shape[1])), form.time_lag or 1
+    periods, n = y.shape[-2:]
+    ones, lag = np.ones((1, 1, n)), form.time_lag or 1
     h, e = ones / given.sigma**2, form.residual(y, given, form.operator.lag)
 
     def later(values: Array) -> Array:
         """y[t] also enters the errors of period t + lag, if there is one."""
-        shifted = np.broadcast_to(values, (len(values), *y.shape))[:, lag:]
-        return np.pad(shifted, [(0, 0), (0, len(y) - shifted.shape[1]), (0, 0)])
+        shifted = np.broadcast_to(values, (len(values), periods, n))[:, lag:]
+        return np.pad(shifted, [(0, 0), (0, periods - shifted.shape[1]), (0, 0)])
 
     # Integrating unit effects out takes from each unit its mean over time, in which a period has the weight
     # ``share``. Time effects then leave each period the precision diag(h) - b b'.
     share, b = 0.0, None
     if form.integrates and form.unit_effects:
-        share, e = 1 / len(y), e - e.mean(1, keepdims=True)
+        share, e = 1 / periods, e - e.mean(1, keepdims=True)
     pe = h * e
     if form.integrates and form.time_effects:
         a = form.loading(ones, given, form.operator.lag)
@@ -109,7 +132,7 @@ def _gaussian(y: Array, form: Form, given: Inputs) -> Array:
 def _student(y: Array, form: Form, given: Inputs) -> Array:
     """(draw, time, unit), for a batch of draws."""
     e, sigma, nu = np.broadcast_arrays(form.residual(y, given, form.operator.lag), given.sigma, given.nu)
-    columns = _columns(form, given, len(e), y.shape[1])
+    columns = _columns(form, given, len(e), y.shape[-1])
     return student_conditionals(e, sigma, nu[:, 0, 0], columns, form.time_lag or 1)
 
 

@@ -12,8 +12,9 @@ import xarray as xr
 from pymc_sw._typing import Array, Result, Seed
 from pymc_sw.distributions.form import Inputs
 from pymc_sw.predictive.equations import Equations
+from pymc_sw.predictive.estimates import Estimator, Table, panel_of
 from pymc_sw.predictive.new_units import NewUnits, has_new_units
-from pymc_sw.predictive.scenario import Estimates, Scenario, Table, panel_of, without_dynamics
+from pymc_sw.predictive.scenario import Scenario, without_dynamics
 from pymc_sw.results.stability import stable_draws
 
 
@@ -40,7 +41,8 @@ def predict(
         ones or both. A new period draws new factors, and takes the time effects of a random fitted one. With
         ``dynamic`` or ``time_lag``, predictions feed later periods of the table, and the fitted y stands in
         for the initial periods and those outside it; a y in the table is not read. By default the fitted
-        data are replicated, each period given the observed earlier ones.
+        data are replicated, each period given the observed earlier ones. Where the fitted data have gaps,
+        each draw's imputed values stand in, also for the same gaps in the table's regressors.
     W
         Weights over the fitted units and new ones together; for a ``ConvexW`` fit, a dict of them. The new
         units of ``data`` are then predicted, given the y of the fitted ones, whose rows ``data`` needs only
@@ -71,7 +73,8 @@ def predict(
             generate, times, units = new.generate, new.times, new.units
         else:
             scenario = Scenario(equations, Table.read(panel, data, weighted=noise), rng if noise else None)
-            generate, times, units = partial(_follow, equations, scenario), scenario.table.times, panel.units
+            generate = partial(_follow, Estimator(equations), scenario)
+            times, units = scenario.table.times, panel.units
         labels = {"time": times, "unit": units}
         coords = {dim: labels[dim] for dim in equations.dims}
         shape = tuple(map(len, coords.values()))
@@ -90,9 +93,9 @@ def predict(
 def _replicate(equations: Equations, rng: np.random.Generator | None, batch: slice, given: Inputs) -> Array:
     form, size = equations.form, (batch.stop - batch.start, *np.atleast_2d(equations.y).shape)
     errors = np.zeros(size) if rng is None else form.draw_noise(given, size, rng)
-    mu, lagged_mu = form.means(equations.y, given)
+    mu, lagged_mu = form.means(equations.completed(given), given)
     return without_dynamics(form).generate(given._replace(mu=mu, lagged_mu=lagged_mu), errors)
 
 
-def _follow(equations: Equations, scenario: Scenario, batch: slice, given: Inputs) -> Array:
-    return scenario.generate(equations.form, Estimates.of(equations, batch, given), batch.stop - batch.start)
+def _follow(estimator: Estimator, scenario: Scenario, batch: slice, given: Inputs) -> Array:
+    return scenario.generate(estimator.form, estimator(batch, given), batch.stop - batch.start)

@@ -93,8 +93,14 @@ class Remedies:
 
 def _check_dynamic(panel: Panel) -> None:
     """Can the first period be spared as an initial value, and the lag of y be added?"""
-    check_no_gap(panel.times)
+    check_no_gap(panel.periods)
     first = int(INTERCEPT in panel.regressors)
-    rest = panel.x[1:, :, first:], panel.regressors[first:], panel.fixed_effects, bool(first), panel.groups
+    rest = (
+        panel.observed_x[1:, :, first:],
+        panel.regressors[first:],
+        panel.fixed_effects,
+        bool(first),
+        panel.groups,
+    )
     check_regressors(*rest)
     check_own_lag(panel.y[:-1], *rest)

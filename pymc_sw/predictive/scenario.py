@@ -5,90 +5,22 @@ fitted ones only, so each period has a *lender*: itself if it was fitted, and ot
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_sw._context import facts
-from pymc_sw._typing import Array, Point
+from pymc_sw._typing import Array
 from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.inputs import Panel
 from pymc_sw.inputs.messages import listing, show, warn
-from pymc_sw.inputs.times import check_no_gap, clock
-from pymc_sw.predictive.equations import Equations, regression_mean
+from pymc_sw.predictive.equations import Equations
+from pymc_sw.predictive.estimates import Estimates, Table, imputed_entries, panel_of
 
 
 def without_dynamics(form: Form) -> Form:
     """The same equation less its terms in ``y[t-1]``."""
     return replace(form, options=tuple(o for o in form.options if o not in ("phi", "eta", "initial_y")))
-
-
-def panel_of(equations: Equations) -> Panel:
-    """The fitted table, whose formula a new one is read with."""
-    if equations.panel is None:
-        raise ValueError(
-            "New data need the model as a builder returned it; a copy from pm.do or pm.observe has no "
-            "formula. In a hand-written model, hold the regressors in pm.Data, call pm.set_data, and "
-            "predict without data=."
-        )
-    return equations.panel
-
-
-class Table(NamedTuple):
-    """The periods to predict, with their (time, unit, regressor) regressors and (time, unit) case weights."""
-
-    times: pd.Index
-    x: Array
-    weights: Array
-
-    @classmethod
-    def read(cls, panel: Panel, data: pd.DataFrame, weighted: bool = True) -> "Table":
-        """Initial periods are left out, unless there is no other. Weights that are not read are 1."""
-        x, times = panel.design_for(data)
-        weights = panel.case_weights_for(data) if weighted else None
-        table = cls(times, x, np.ones(x.shape[:2]) if weights is None else weights)
-        initial = times.isin(panel.times[: panel.lag])
-        return table if initial.all() else table.at(~initial)
-
-    @classmethod
-    def fitted(cls, panel: Panel) -> "Table":
-        """The periods that the model explains."""
-        weights = np.ones(panel.y.shape) if panel.case_weights is None else panel.case_weights
-        return cls(panel.times, panel.x, weights).at(slice(panel.lag, None))
-
-    def at(self, periods: Array | slice) -> "Table":
-        return Table(*(values[periods] for values in self))
-
-
-class Estimates(NamedTuple):
-    """What a batch of draws holds that is no part of a table. Arrays are (draw, time or 1, unit)."""
-
-    given: Inputs
-    #: ``beta`` and ``theta``, if the model has them.
-    slopes: Point
-    #: All that the mean of a fitted period has besides regressors and earlier y.
-    effects: Array
-    #: The scale of an error whose case weight is 1.
-    scale: Array
-    #: The fitted y, with its initial periods.
-    y: Array
-    #: (draw, unit, factor): the part of the loadings that time effects could take over.
-    shared_loadings: Array | None
-
-    @classmethod
-    def of(cls, equations: Equations, batch: slice, given: Inputs) -> "Estimates":
-        panel = panel_of(equations)
-        table, draws = Table.fitted(panel), equations.draws
-        slopes = {name: draws[name][batch] for name in ("beta", "theta") if name in draws}
-        effects = given.mu - regression_mean(table.x, slopes) + given.absorbed + equations.form.effects(given)
-        shared = None
-        if given.loadings is not None:
-            groups = groups_of(panel)
-            shared = group_means(given.loadings.mT, groups)[..., groups].mT
-            shared = shared * (panel.fixed_effects in ("time", "both"))
-        scale = given.sigma[:, :1] * np.sqrt(table.weights[0])
-        return cls(given, slopes, effects, scale, panel.y[None], shared)
 
 
 class Scenario:
@@ -97,9 +29,9 @@ class Scenario:
     def __init__(self, equations: Equations, table: Table, rng: np.random.Generator | None) -> None:
         self.table, self.rng, panel = table, rng, panel_of(equations)
         recipe = facts(equations.model).get("recipe")
-        self.lagged = getattr(recipe, "lagged", [])
         self.fitted = fitted_periods(panel, table.times)
         self.sources = _lag_sources(panel, table.times)
+        self.imputed = imputed_entries(panel, table, self.fitted)
 
         #: A prior of the user's own need not say what the factors of another period are.
         self.lends_factors = "factors" in getattr(recipe, "priors", ())
@@ -120,17 +52,16 @@ class Scenario:
 
     def inputs(self, estimates: Estimates, draws: int) -> Inputs:
         """Those of the table's periods, with all effects in ``mu``, and an earlier y of 0."""
-        x, slopes, zeros = self.table.x, estimates.slopes, np.zeros(self.table.weights.shape)
-        lenders = np.broadcast_to(self.fitted, (draws, len(x)))
+        table, slopes, x_missing = self.table, estimates.slopes, estimates.x_missing[:, self.imputed]
+        lenders = np.broadcast_to(self.fitted, (draws, len(table.times)))
         if self.rng is not None and self.borrows:
             drawn = self.rng.integers(estimates.effects.shape[1], size=lenders.shape)
             lenders = np.where(lenders >= 0, lenders, drawn)
-        lagged_mu = regression_mean(x[..., self.lagged], {"beta": slopes["theta"]}) if self.lagged else zeros
         return estimates.given._replace(
-            mu=regression_mean(x, slopes) + _lent(estimates.effects, lenders),
-            lagged_mu=lagged_mu,
-            sigma=estimates.scale / np.sqrt(self.table.weights),
-            lagged_y=zeros,
+            mu=table.times_slopes(slopes.get("beta"), x_missing) + _lent(estimates.effects, lenders),
+            lagged_mu=table.times_slopes(slopes.get("theta"), x_missing),
+            sigma=estimates.scale / np.sqrt(table.weights),
+            lagged_y=np.zeros(table.weights.shape),
             absorbed=0.0,
             time_effect=None,
             random_effect=None,
@@ -150,17 +81,6 @@ class Scenario:
         drawn = 0.0 if self.rng is None else self.rng.standard_normal(lent.shape)
         factors = np.where(self.fitted[:, None] >= 0, lent, drawn)
         return {"factors": np.dstack([factors, lent]), "loadings": np.dstack([loadings - shared, shared])}
-
-
-def groups_of(panel: Panel) -> Array:
-    """Each unit's time group. Without any, all units are in one."""
-    return np.zeros(len(panel.units), int) if panel.groups is None else panel.groups
-
-
-def group_means(values: Array, groups: Array) -> Array:
-    """The last axis goes from units to groups."""
-    members = groups[:, None] == np.arange(groups.max() + 1)
-    return values @ (members / members.sum(0))
 
 
 def _lent(values: Array, lenders: Array) -> Array:
@@ -187,17 +107,13 @@ def _lag_sources(panel: Panel, times: pd.Index) -> Array:
         return np.empty(0, int)
     observed, new = len(panel.times), times[~times.isin(panel.times)]
     line = panel.times.append(new)
-    steps = np.diff(clock(line))
     positions = line.get_indexer(times) - panel.lag
-    gap = np.allclose(steps[: observed - 1], steps[0]) and not np.allclose(steps, steps[0])
-    if positions.min() < 0 or gap or (steps < 0).any():
+    if positions.min() < 0 or (len(new) and not panel.is_followed_by(new)):
         option = f"dynamic={panel.dynamic!r}" if panel.dynamic else f"time_lag={panel.lag}"
         raise ValueError(
             f"With {option}, each period needs y from {panel.lag} before it, and the table has "
             f"{listing(times)}. Give fitted periods from {show(panel.times[panel.lag])} on, or new ones that "
             f"follow {show(panel.times[-1])} without a gap."
         )
-    if panel.dynamic:
-        check_no_gap(line)
     predicted = times.get_indexer(line[positions])
     return np.where(predicted >= 0, predicted, positions - observed)

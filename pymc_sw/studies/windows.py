@@ -43,18 +43,19 @@ def rolling(
 
     The summaries are joined along ``time``, the last period of each window; the last window ends with the
     data. A window includes the periods that supply time lags. ``converged`` and ``stable_share`` describe
-    each fit. The numbers do not depend on ``executor``.
+    each fit. The numbers do not depend on ``executor``. A table with gaps needs ``missing=`` in ``build``.
     """
     check_count("window", window, 3)
     check_count("step", step, 1)
     check_option("method", method, ("advi", "cavi"))
     data = as_pandas(data)
-    layout = arrange(flat_table(data), unit, time)
-    n, periods = len(layout.units), len(layout.times)
+    layout = arrange(flat_table(data), unit, time, "absent")  # what a gap means is for ``build`` to say
+    rows, periods = layout.rows.reshape(layout.shape), len(layout.times)
     if window > periods:
         raise ValueError(f"window={window} is longer than the data, which have {periods} periods.")
     ends = np.arange(periods, window - 1, -step)[::-1]
-    parts = [data.iloc[layout.rows[(end - window) * n : end * n]] for end in ends]
+    windows = (rows[end - window : end] for end in ends)
+    parts = [data.iloc[cells[cells >= 0]] for cells in windows]
     times, seeds = layout.times[ends - 1], np.random.default_rng(random_seed).spawn(len(ends))
     tasks = zip(parts, times, seeds, strict=True)
     found = run_all(partial(_one_window, build, summary, method), tasks, executor, progressbar, "Windows")

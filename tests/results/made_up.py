@@ -44,20 +44,32 @@ RING = np.roll(np.eye(N), 1, axis=1)
 @cache
 def built(case):
     """A simulation, and a model of its first periods."""
-    family, kind, options, own = CASES[case]
+    family, _, options, _ = CASES[case]
     sim = sw.simulate(family, n=N, periods=PERIODS, neighbors=2, random_seed=1, **options)
     if "weight" in sim.data:
         sim.data["weight"] *= np.random.default_rng(1).uniform(0.2, 5, len(sim.data))
+    return sim, getattr(sw, family)(
+        sim.formula, sim.data[sim.data["time"] < FITTED], **arguments_of(case, sim)
+    )
+
+
+def arguments_of(case, sim):
+    """The builder's keywords."""
+    _, kind, _, own = CASES[case]
     kinds = {"known": sim.W, "convex": sw.ConvexW({"near": sim.W, "ring": RING}), "unknown": sw.UnknownW()}
     arguments = {"unit": "unit", "time": "time", "priors": dict.fromkeys(own, pm.Normal.dist())}
-    arguments |= sim.options | ({"W": kinds[kind]} if kind else {})
-    return sim, getattr(sw, family)(sim.formula, sim.data[sim.data["time"] < FITTED], **arguments)
+    return arguments | sim.options | ({"W": kinds[kind]} if kind else {})
 
 
 @cache
 def made_up(case, draws=2):
     """The simulation, the model, and a result with arbitrary draws."""
-    (sim, model), rng = built(case), np.random.default_rng(1)
+    sim, model = built(case)
+    return sim, model, arbitrary(model, draws)
+
+
+def arbitrary(model, draws=2):
+    rng = np.random.default_rng(1)
     coords = {dim: list(labels) for dim, labels in model.coords.items()}
     posterior = xr.Dataset(coords={"chain": [0], "draw": range(draws)} | coords)
     for rv in model.free_RVs:
@@ -71,7 +83,7 @@ def made_up(case, draws=2):
             values = rng.uniform(*RANGES.get(rv.name, (-1, 2)), shape)
         posterior[rv.name] = dims, values
     wanted = [v for v in model.deterministics if v.name.endswith(("_effect", "_long"))]
-    return sim, model, from_groups({"posterior": add_deterministics(posterior, model, wanted)})
+    return from_groups({"posterior": add_deterministics(posterior, model, wanted)})
 
 
 def repeated(idata, count, **values):

@@ -30,7 +30,10 @@ def checked(truth, tune=40, **options):
 @pytest.mark.numerical
 def test_the_statistics_are_the_textbooks():
     z = np.random.default_rng(0).standard_normal((1, 30, 8))
-    found, e = examine(z, Cleaning(True, None), None, np.random.default_rng(1)), stats.zscore(z[0])
+    found, e = (
+        examine(z, Cleaning(np.ones((30, 8), bool), True, None), None, np.random.default_rng(1)),
+        stats.zscore(z[0]),
+    )
     expected = [
         np.linalg.eigvalsh(np.corrcoef(e.T))[-1],
         (e[1:] * e[:-1]).mean(),
@@ -41,12 +44,16 @@ def test_the_statistics_are_the_textbooks():
 
 
 @pytest.mark.numerical
-def test_p_values_of_independent_errors_are_uniform(monkeypatch):
+@pytest.mark.parametrize("gaps", [0, 0.25])
+def test_p_values_of_independent_errors_are_uniform(monkeypatch, gaps):
     monkeypatch.setattr("pymc_sw.predictive.troubles._MOST_REPLICATIONS", 200)
-    rng, cleaning = np.random.default_rng(0), Cleaning(True, sparse.csr_array(np.eye(2)[np.arange(10) % 2]))
+    rng = np.random.default_rng(0)
+    cleaning = Cleaning(rng.random((8, 10)) >= gaps, True, sparse.csr_array(np.eye(2)[np.arange(10) % 2]))
     found = [examine(rng.standard_normal((1, 8, 10)), cleaning, None, rng) for _ in range(200)]
     for row in ROWS:
-        assert stats.kstest([each[row].p_value for each in found], "uniform").pvalue > 0.001, row
+        # Taking persistence out costs the cells after each gap too, which can leave too few.
+        kept = [each[row] for each in found if not (gaps and each["persistence"].alarm and row != "persistence")]
+        assert stats.kstest([finding.p_value for finding in kept], "uniform").pvalue > 0.001, row
 
 
 @pytest.mark.parametrize(("row", "cause", "answer"), list(zip(ROWS, CAUSES, ANSWERS, strict=True)))
