@@ -74,7 +74,7 @@ def read_bare(table: Table) -> Weights:
 
 
 def is_square(rows: Sequence[Row], skip: int = 0) -> bool:
-    """Whether the rows, less their first ``skip`` cells, form a square that starts with a number, or with a missing one."""
+    """Whether the rows, less their first ``skip`` cells, form a square that starts with a number or NA."""
     if len(rows) < 2 or any(len(row.cells) != len(rows) + skip for row in rows):
         return False
     corner = rows[0].cells[skip]
