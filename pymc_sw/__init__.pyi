@@ -10,6 +10,7 @@ from .custom_steps import GriddyGibbs as GriddyGibbs
 from .custom_steps import ReplicaExchange as ReplicaExchange
 from .custom_steps import TunedMetropolis as TunedMetropolis
 from .distributions import Adjacency as Adjacency
+from .distributions import CandidateLinks as CandidateLinks
 from .distributions import ConvexW as ConvexW
 from .distributions import FourParameterBeta as FourParameterBeta
 from .distributions import KnownW as KnownW

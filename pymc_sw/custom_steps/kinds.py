@@ -13,7 +13,7 @@ from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.kernels import determinant
 from pymc_sw.kernels.filtered import SparseRows
-from pymc_sw.kernels.graph import Graph, LinkPrior, all_candidates, candidates_among, graph_lag, graph_of
+from pymc_sw.kernels.graph import Graph, LinkPrior, candidates_among, graph_lag, graph_of, omega_of
 from pymc_sw.kernels.likelihood import Metric, Regression
 from pymc_sw.kernels.moments import Moments, combined_pencil, moments_of
 from pymc_sw.kernels.pencil import Pencil, graph_pencil
@@ -65,17 +65,19 @@ class EstimatedW:
     def __init__(self, reading: Reading, start: Point) -> None:
         self.rules, self.standardize = reading.op(reading.graph).rules, reading.form.operator.standardize
         log_odds = Function(reading.parameters(reading.graph), reading.values)
-        self.candidates = (
-            candidates_among(log_odds(start)[0] > -np.inf)
-            if log_odds.constant
-            else all_candidates(self.rules.n)
-        )
+        self.candidates = np.ascontiguousarray(self.rules.links.positions)
+        if self.rules.links.complete and log_odds.constant:
+            self.candidates = candidates_among(log_odds(start)[0] > -np.inf)
         self._even_load = reading.volume_ignores_graph
         self.state = Part(reading, [reading.graph], self._graph)
         self.prior = Part(reading, reading.parameters(reading.graph), self._prior)
 
     def _graph(self, omega: Array) -> Graph:
         return graph_of(omega, self.candidates, self.standardize)
+
+    def value_of(self, w: Graph) -> Array:
+        """The graph as a point holds it."""
+        return omega_of(w) if self.rules.links.complete else w.linked.copy()
 
     def _prior(self, log_odds: Array) -> LinkPrior:
         return self.rules.prior(log_odds, self.candidates)
@@ -87,7 +89,9 @@ class EstimatedW:
     @staticmethod
     def rows(w: Graph, rho: float) -> SparseRows:
         entries = np.repeat(rho * w.shares[w.counts], w.counts)
-        return SparseRows(np.append(0, w.counts.cumsum()), w.candidates[w.linked > 0], entries)
+        return SparseRows(
+            np.append(0, w.counts.cumsum()), w.candidates[w.linked > 0].astype(np.int64), entries
+        )
 
     lag = staticmethod(graph_lag)
     log_det = staticmethod(determinant.log_det)

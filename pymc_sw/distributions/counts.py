@@ -1,4 +1,7 @@
-"""Independent links tilted by a weight on each row's count: the normaliser, the marginals and draws."""
+"""Independent links tilted by a weight on each row's count: the normaliser, the marginals and draws.
+
+``log_odds`` is (row, slot), and ``count`` is (row, count).
+"""
 
 from collections.abc import Iterator
 
@@ -21,7 +24,7 @@ def marginals(log_odds: Array, count: Array) -> Array:
     """The probability of each link."""
     if _exchangeable(log_odds):
         free, fixed = np.isfinite(log_odds), log_odds == np.inf
-        mean = softmax(_binomial_weights(log_odds, count), axis=1) @ np.arange(len(count))
+        mean = softmax(_binomial_weights(log_odds, count), axis=1) @ np.arange(count.shape[1])
         return np.where(free, ((mean - fixed.sum(1)) / np.maximum(free.sum(1), 1))[:, None], fixed)
     out = np.empty(log_odds.shape)
     for rows, table in _tables(log_odds, count):
@@ -60,7 +63,7 @@ def _binomial_weights(log_odds: Array, count: Array) -> Array:
     """(row, count) log weights when all free links have one probability."""
     free = np.isfinite(log_odds)
     odds = log_odds[free][0] if free.any() else 0.0
-    on = np.arange(len(count)) - (log_odds == np.inf).sum(1, keepdims=True)
+    on = np.arange(count.shape[1]) - (log_odds == np.inf).sum(1, keepdims=True)
     off = free.sum(1, keepdims=True) - on
     ways = gammaln(on + off + 1) - gammaln(on.clip(0) + 1) - gammaln(off.clip(0) + 1)
     return np.where(
@@ -70,14 +73,14 @@ def _binomial_weights(log_odds: Array, count: Array) -> Array:
 
 def _tables(log_odds: Array, count: Array) -> Iterator[tuple[slice, Array]]:
     """For blocks of rows, ``table[j, row, k]``: the log weight of links ``j`` onward, given ``k`` before."""
-    n, width = len(count), int(np.flatnonzero(count > -np.inf)[-1]) + 1
-    block = max(1, _TABLE_ENTRIES // (n * width))
+    (n, slots), width = log_odds.shape, int(np.flatnonzero((count > -np.inf).any(0))[-1]) + 1
+    block = max(1, _TABLE_ENTRIES // (slots * width))
     for start in range(0, n, block):
         rows = slice(start, start + block)
         on, off = log_expit(log_odds[rows]), log_expit(-log_odds[rows])
-        table = np.full((n + 1, len(on), width + 1), -np.inf)
-        table[n, :, :-1] = count[:width]
-        for j in range(n - 1, -1, -1):
+        table = np.full((slots + 1, len(on), width + 1), -np.inf)
+        table[slots, :, :-1] = count[rows, :width]
+        for j in range(slots - 1, -1, -1):
             rest = table[j + 1]
             table[j, :, :-1] = np.logaddexp(off[:, j, None] + rest[:, :-1], on[:, j, None] + rest[:, 1:])
         yield rows, table

@@ -32,7 +32,7 @@ class Operator:
     stochastic = False
     #: Are the rows of ``w`` divided by their sums to give W?
     standardize = False
-    broadcasting = ("solve", "multipliers", "lags", "leads")
+    broadcasting: tuple[str, ...] = ("solve", "multipliers", "lags", "leads")
 
     def matrix(self, w: Array) -> Any:
         raise NotImplementedError

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_sw._compat import build_dist
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.distributions.adjacency import AdjacencyRV, put_in_order
+from pymc_sw.distributions.candidate_w import graph_operator
 from pymc_sw.distributions.effect_variables import declare_flat_effects, group_codes
 from pymc_sw.distributions.form import BY_PERIOD, OPTIONAL, Form
 from pymc_sw.distributions.gaps import ResponseGaps, declare_response_gaps
@@ -348,7 +349,7 @@ def _radius(operator: Operator, w: Tensor) -> float:
             "With phi or eta, a tensor W must be standardised or an Adjacency, to bound feedback."
         )
     log_odds = data_of(op.dist_params(w.owner)[0])
-    return float(op.rules.most_neighbors(np.zeros((op.rules.n,) * 2) if log_odds is None else log_odds))
+    return float(op.rules.most_neighbors(np.zeros(op.rules.links.shape) if log_odds is None else log_odds))
 
 
 def _tensor(value: Any) -> Tensor:
@@ -399,7 +400,12 @@ def _operator(W: Any, gamma: Tensor, standardize: bool, unit: Axis) -> tuple[Ope
                 raise ValueError(
                     "With identified=True, give the Adjacency and the likelihood the same standardize."
                 )
-            return DenseW(bool(standardize)), W, op.rules.n, put_in_order(W, unit.labels)
+            return (
+                graph_operator(op.rules.links, bool(standardize)),
+                W,
+                op.rules.n,
+                put_in_order(W, unit.labels),
+            )
         units = [*unlabel(W)[1], Axis()][0].labels if unit.labels is None else unit.labels
         W = aligned("W", W, [Axis(unit.name, units), Axis(None, units)])
         return DenseW(bool(standardize)), W, W.type.shape[0], units

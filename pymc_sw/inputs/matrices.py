@@ -12,7 +12,7 @@ from pymc_sw._typing import Array
 from pymc_sw.inputs.labels import find_labels, match_labels, surplus
 from pymc_sw.inputs.messages import WAYS_OUT, listing, show, warn
 from pymc_sw.inputs.panel import Panel
-from pymc_sw.inputs.weights import Weights, as_weights, name_entries, row_numbers, unpack
+from pymc_sw.inputs.weights import Weights, as_weights, name_entries, unpack
 
 # An attribute of an aligned matrix: the rows that were already reported as absent from an edge list.
 _REPORTED = "reported_islands"
@@ -50,26 +50,37 @@ def _existing(weights: Weights, units: pd.Index, name: str) -> Weights:
     return Weights(weights.matrix[kept][:, kept], weights.labels[kept])
 
 
-def align_dense(m: Any, panel: Panel, *, name: str) -> Array:
+def align_dense(m: Any, panel: Panel, *, name: str, candidates: Array | None = None) -> Array:
     """A matrix of link probabilities or distances as an (n, n) array in the order of ``panel.units``.
 
     >>> distance = align_dense(kilometres, panel, name="distance")
 
-    The diagonal is passed on unchecked.
+    With ``candidates``, only the columns that it lists for each row. The diagonal is passed on unchecked.
     """
     values, labels = unpack(m, name)
     positions = _positions(labels, values.shape[0], panel, name, isinstance(m, Weights) and m.edge_list)
-    check_not_row_numbers(labels, row_numbers(m), panel, name)
     n = len(panel.units)
-    aligned = np.zeros((n, n))
-    aligned[np.ix_(positions, positions)] = values.toarray() if sparse.issparse(values) else values
-    rows, columns = np.nonzero(np.isnan(aligned) & ~np.eye(n, dtype=bool))
+    candidates = np.broadcast_to(np.arange(n), (n, n)) if candidates is None else candidates
+    aligned = entries_at(values, positions, candidates)
+    rows, slots = np.nonzero(np.isnan(aligned) & (candidates != np.arange(n)[:, None]))
     if len(rows):
-        raise ValueError(
-            f"{name} is NaN at {name_entries(rows, columns, panel.units)}. Give a value for every pair."
-        )
+        where = name_entries(rows, candidates[rows, slots], panel.units)
+        raise ValueError(f"{name} is NaN at {where}. Give a value for every pair.")
     _report_absent(positions, panel.units, name)
     return aligned
+
+
+def entries_at(values: Any, positions: Array, columns: Array) -> Array:
+    """For each unit, its entries in the ``columns`` of a matrix whose rows are the units at ``positions``.
+
+    A unit that the matrix lacks has zeros.
+    """
+    source = np.full(len(columns), -1)
+    source[positions] = np.arange(len(positions))
+    rows, columns = np.broadcast_arrays(source[:, None], source[columns])
+    values = csr_array(values) if sparse.issparse(values) else values
+    found = np.reshape(values[rows.ravel(), columns.ravel()], rows.shape)
+    return np.where((rows >= 0) & (columns >= 0), found, 0.0)
 
 
 def _positions(labels: pd.Index | None, size: int, panel: Panel, name: str, partial: bool) -> Array:

@@ -69,13 +69,13 @@ def _scan(
     scan: _Scan,
     stream: Stream,
 ) -> tuple[int, float]:
-    n, rho, effort = len(graph.counts), determinant.rho, scan.effort
+    rho, effort = determinant.rho, scan.effort
     loadings, count_weights = scan.loadings, scan.count_weights
     load, moves, log_det_change = total_load(graph, loadings), 0, 0.0
     for i in range(rows[0], rows[1]):
         load -= loadings[graph.counts[i]] ** 2
-        for k in range(count_weights.size if scan.load_power or i == 0 else 0):
-            count_weights[k] = prior.count_weights[k] if k < n else -np.inf
+        for k in range(count_weights.size):
+            count_weights[k] = prior.count_weights[prior.kinds[i], k]
             count_weights[k] += scan.load_power * np.log(load + loadings[k] ** 2) if scan.load_power else 0.0
         describe_row(quadratic, residuals, graph, i, rho)
         open_row(determinant, graph, i, scan.returns)

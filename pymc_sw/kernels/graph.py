@@ -25,12 +25,14 @@ class Graph(NamedTuple):
 
 
 class LinkPrior(NamedTuple):
-    """``log p = sum(linked * log_odds) + sum(count_weights[counts])``, up to a constant."""
+    """``log p = sum(linked * log_odds) + sum(count_weights[kinds, counts])``, up to a constant."""
 
     #: (unit, slot): infinite where a link is fixed.
     log_odds: Array
+    #: (kind of row, count), up to one more than a row's slots; and each row's kind.
     count_weights: Array
-    #: b of a symmetric graph's shared Beta(1, b) link probability; 0 for none.
+    kinds: Array
+    #: For a symmetric graph with a shared Beta(1, b) link probability, b plus the number of pairs; else 0.
     pooled: float
     symmetric: bool
     identified: bool
@@ -38,7 +40,7 @@ class LinkPrior(NamedTuple):
 
 def all_candidates(n: int) -> Array:
     """Slot ``j`` of every row holds unit ``j``."""
-    return np.tile(np.arange(n), (n, 1))
+    return np.tile(np.arange(n, dtype=np.int32), (n, 1))
 
 
 def candidates_among(allowed: Array) -> Array:
@@ -48,11 +50,11 @@ def candidates_among(allowed: Array) -> Array:
         return all_candidates(n)
     first = np.argsort(~allowed, axis=1, kind="stable")[:, :width]
     padded = np.where(np.take_along_axis(allowed, first, 1), first, np.arange(n)[:, None])
-    return np.sort(padded, axis=1)
+    return np.sort(padded, axis=1).astype(np.int32)
 
 
 def in_slots(matrix: Array, candidates: Array, dtype: type) -> Array:
-    """A copy of an (n, n) matrix's entries, as (unit, slot)."""
+    """A copy of an (n, n) matrix's entries as (unit, slot), or of an array that is that already."""
     complete = candidates.shape == matrix.shape
     return np.array(matrix if complete else np.take_along_axis(matrix, candidates, 1), dtype, order="C")
 
@@ -106,7 +108,7 @@ def toggle(graph: Graph, i: int, slot: int) -> None:
 @leaf
 def toggle_both(graph: Graph, i: int, slot: int) -> None:
     """Toggle a link and its reverse."""
-    j = graph.candidates[i, slot]
+    j = unit_in(graph, i, slot)
     toggle(graph, i, slot)
     toggle(graph, j, slot_of(graph, j, i))
 
@@ -120,7 +122,18 @@ def flip_sign(graph: Graph, i: int, slot: int) -> int:
 @leaf
 def neighbor(graph: Graph, i: int, place: int) -> int:
     """Row ``i``'s first, second... neighbour."""
-    return graph.candidates[i, graph.chosen[i, place]]
+    return unit_in(graph, i, slot_at(graph, i, place))
+
+
+@leaf
+def slot_at(graph: Graph, i: int, place: int) -> int:
+    """The slot of row ``i``'s first, second... neighbour. Widened, so that its users compile only once."""
+    return np.int64(graph.chosen[i, place])  # type: ignore[return-value]
+
+
+@leaf
+def unit_in(graph: Graph, i: int, slot: int) -> int:
+    return np.int64(graph.candidates[i, slot])  # type: ignore[return-value]
 
 
 @leaf
@@ -198,5 +211,5 @@ def pooled_gain(prior: LinkPrior, edges: int, sign: int) -> float:
     """The change in ``log B(1 + edges, b + pairs - edges)`` when ``edges`` moves by ``sign``."""
     if prior.pooled == 0:
         return 0.0
-    n, fewer = len(prior.log_odds), min(edges, edges + sign)
-    return sign * np.log((1 + fewer) / (prior.pooled + n * (n - 1) // 2 - fewer - 1))
+    fewer = min(edges, edges + sign)
+    return sign * np.log((1 + fewer) / (prior.pooled - fewer - 1))

@@ -161,5 +161,5 @@ def stable_prior(prior: LinkPrior, graph: Graph, rho: float) -> LinkPrior:
     """The prior without the counts at which a row of ``|rho| * W`` would sum to 1."""
     if graph.standardize:
         return prior
-    counts = np.arange(len(prior.count_weights))
+    counts = np.arange(prior.count_weights.shape[1])
     return prior._replace(count_weights=np.where(abs(rho) * counts < 1, prior.count_weights, -np.inf))

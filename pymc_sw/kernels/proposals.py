@@ -16,9 +16,11 @@ from pymc_sw.kernels.graph import (
     has_link,
     is_identified,
     pooled_gain,
+    slot_at,
     slot_of,
     toggle,
     toggle_both,
+    unit_in,
 )
 from pymc_sw.kernels.likelihood import Regression
 from pymc_sw.kernels.stream import Stream, accepted, below, exponential, flips, uniform
@@ -43,7 +45,11 @@ def affinities(candidates: Array, regression: Regression) -> Array:
         regression.own - bool(regression.time_effects) * regression.own.mean(1, keepdims=True)
     ).reshape(size, -1)
     e = (columns[0] - np.linalg.lstsq(columns[1:].T, columns[0])[0] @ columns[1:]).reshape(n, -1)
-    likeness = np.take_along_axis(e @ e.T / np.maximum(np.linalg.norm(e, axis=1), 1e-300), candidates, 1)
+    scaled = e / np.maximum(np.linalg.norm(e, axis=1, keepdims=True), 1e-300)
+    if candidates.shape[1] == n:
+        likeness = e @ scaled.T
+    else:
+        likeness = np.column_stack([np.einsum("it,it->i", e, scaled[column]) for column in candidates.T])
     ranks = np.argsort(np.argsort(np.where(even > 0, -likeness, np.inf), kind="stable"))
     chance = (1.0 + ranks) ** -1.5 * (even > 0)
     return 0.75 * chance / np.maximum(chance.sum(1, keepdims=True), 1) + 0.25 * even
@@ -73,10 +79,10 @@ def apply_with_prior(graph: Graph, move: Array, rows: Array, prior: LinkPrior) -
         gain += sign * prior.log_odds[move[p, 0], move[p, 1]] + pooled_gain(prior, edges, sign)
         edges += sign
     for i in rows:
-        gain -= prior.count_weights[graph.counts[i]]
+        gain -= prior.count_weights[prior.kinds[i], graph.counts[i]]
     apply_move(graph, move, prior.symmetric)
     for i in rows:
-        gain += prior.count_weights[graph.counts[i]]
+        gain += prior.count_weights[prior.kinds[i], graph.counts[i]]
     return gain if gain > -np.inf and (not prior.identified or is_identified(graph)) else -np.inf
 
 
@@ -107,7 +113,7 @@ def list_rows(rows: Array, graph: Graph, move: Array, symmetric: bool) -> int:
     for p in range(len(move)):
         listed = add_once(rows, listed, move[p, 0])
         if symmetric:
-            listed = add_once(rows, listed, graph.candidates[move[p, 0], move[p, 1]])
+            listed = add_once(rows, listed, unit_in(graph, move[p, 0], move[p, 1]))
     return listed
 
 
@@ -126,7 +132,7 @@ def propose(
 ) -> tuple[int, float]:
     i, kind = below(len(graph.counts), stream), below(8, stream)
     if kind < 2:
-        return _resize(graph, i, 1 - 2 * kind, prior.count_weights, links, stream)
+        return _resize(graph, i, 1 - 2 * kind, prior.count_weights[prior.kinds[i]], links, stream)
     if kind < 3 or (prior.symmetric and kind < 6):
         return _trade(graph, i, i, affinity, links, stream)
     if prior.symmetric:
@@ -137,7 +143,7 @@ def propose(
 @leaf
 def _pick_neighbor(graph: Graph, i: int, stream: Stream) -> int:
     """The slot of a uniform draw; -1 if there is none."""
-    return graph.chosen[i, below(graph.counts[i], stream)] if graph.counts[i] else -1
+    return slot_at(graph, i, below(graph.counts[i], stream)) if graph.counts[i] else -1
 
 
 @leaf
@@ -176,7 +182,7 @@ def _resize(
         k = graph.counts[i]
         hastings += np.log((width - k) / (k + 1) if sign > 0 else k / (width - k + 1))
         slot = _pick_vacant(graph, i, stream) if sign > 0 else _pick_neighbor(graph, i, stream)
-        links[p, 0], links[p, 1], spare = i, slot, spare or graph.candidates[i, slot] == i
+        links[p, 0], links[p, 1], spare = i, slot, spare or unit_in(graph, i, slot) == i
         toggle(graph, i, slot)
     for p in range(length):
         toggle(graph, i, links[p, 1])
@@ -203,7 +209,7 @@ def _exchange(graph: Graph, i: int, links: Array, stream: Stream) -> tuple[int, 
     to_j, to_v = _pick_neighbor(graph, i, stream), _pick_neighbor(graph, u, stream)
     if to_j < 0 or to_v < 0:
         return 0, 0.0
-    j, v = graph.candidates[i, to_j], graph.candidates[u, to_v]
+    j, v = unit_in(graph, i, to_j), unit_in(graph, u, to_v)
     if v == i or j == u or has_link(graph, i, v) or has_link(graph, u, j):
         return 0, 0.0
     links[0, 0], links[0, 1] = i, to_j
@@ -227,7 +233,7 @@ def _reverse_path(
         forward = _pick_neighbor(graph, end, stream)
         if forward < 0:
             return 0, 0.0
-        following = graph.candidates[end, forward]
+        following = unit_in(graph, end, forward)
         back = slot_of(graph, following, end)
         if back < 0 or graph.linked[following, back]:
             return 0, 0.0

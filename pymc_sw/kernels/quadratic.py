@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.graph import Graph, add_row_lag, has_link, share
+from pymc_sw.kernels.graph import Graph, add_row_lag, has_link, share, slot_at
 from pymc_sw.kernels.likelihood import add_weighted
 from pymc_sw.kernels.residuals import Residuals, shift_residual
 from pymc_sw.kernels.vectors import add, add_product, assign, dot, fill
@@ -86,7 +86,7 @@ def describe_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: in
         for slot in range(width):
             diagonal[slot] += weight * term[slot] ** 2
     for place in range(graph.counts[i]):
-        add_column(quadratic, 1.0, graph.chosen[i, place])
+        add_column(quadratic, 1.0, slot_at(graph, i, place))
     # The gradients are those at the current row; this moves the expansion to the empty one.
     add(quadratic.linear, share(graph, i), quadratic.product)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.graph import Graph, flip_sign, is_identified, toggle
+from pymc_sw.kernels.graph import Graph, flip_sign, is_identified, slot_at, toggle
 from pymc_sw.kernels.quadratic import Quadratic, add_column
 from pymc_sw.kernels.stream import (
     Stream,
@@ -52,7 +52,7 @@ class Sums(NamedTuple):
 def sums_of(row: Row, graph: Graph, quadratic: Quadratic) -> Sums:
     links, linear, square, returns = graph.counts[row.unit], 0.0, 0.0, 0.0
     for place in range(links):
-        slot = graph.chosen[row.unit, place]
+        slot = slot_at(graph, row.unit, place)
         linear += quadratic.linear[slot]
         square += quadratic.product[slot]
         returns += row.returns[slot]
@@ -130,7 +130,7 @@ def _bound_odds(odds: Array, row: Row, graph: Graph, quadratic: Quadratic, sums:
             common + row.log_odds[slot] + gaussian - reciprocal * row.rho * s * row.returns[slot]
         )
     for place in range(sums.links):
-        slot = graph.chosen[row.unit, place]
+        slot = slot_at(graph, row.unit, place)
         fewer = _after_flip(row, quadratic, sums, slot, -1)
         after = fit(row, fewer) + reciprocal * det(row, fewer.links, fewer.returns)
         odds[slot] = exp_bound(after - before - row.log_odds[slot])
@@ -152,7 +152,7 @@ def pick_movable(row: Row, graph: Graph, stream: Stream) -> int:
     while remaining >= 0:
         place += 1
         remaining -= row.log_odds[chosen[place]] < np.inf
-    return chosen[place]
+    return slot_at(graph, row.unit, place)
 
 
 @leaf

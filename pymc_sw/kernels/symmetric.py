@@ -18,6 +18,7 @@ from pymc_sw.kernels.graph import (
     pooled_gain,
     share,
     toggle_both,
+    unit_in,
 )
 from pymc_sw.kernels.likelihood import Likelihood, inner, total_load
 from pymc_sw.kernels.pair_inverse import (
@@ -77,7 +78,7 @@ def _scan(
     changes: Changes,
     stream: Stream,
 ) -> tuple[int, float]:
-    (n, width), count_weights, loadings = graph.linked.shape, prior.count_weights, likelihood.loadings
+    (n, width), count_weights, loadings = graph.linked.shape, prior.count_weights[0], likelihood.loadings
     rho, power, load_power = likelihood.rho, likelihood.jacobian_power, likelihood.load_power
     load, edges, moves, log_det_change = total_load(graph, loadings), count_edges(graph), 0, 0.0
     adding, dropping = pooled_gain(prior, edges, 1), pooled_gain(prior, edges, -1)
@@ -85,7 +86,7 @@ def _scan(
     for i in range(n - 1):
         read_column(inverse.own, inverse, i, i)
         for slot in range(i + 1 if width == n else 0, width):
-            j, sign = graph.candidates[i, slot], flip_sign(graph, i, slot)
+            j, sign = unit_in(graph, i, slot), flip_sign(graph, i, slot)
             if j <= i or abs(prior.log_odds[i, slot]) == np.inf:
                 continue
             a, b = _end(graph, 0, i, j, sign), _end(graph, 1, j, i, sign)

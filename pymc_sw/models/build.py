@@ -21,7 +21,6 @@ from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.distributions.gaps import declare_response_gaps
 from pymc_sw.distributions.known import sparse_operator
 from pymc_sw.distributions.likelihood import parts_of
-from pymc_sw.distributions.link_rules import check_size
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.distributions.spatial import can_integrate
 from pymc_sw.inputs import Panel, align_weights, lagged_columns
@@ -100,7 +99,7 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
     coords = {
         "time": panel.times[panel.lag :] if panel.is_panel else [],
         "unit": panel.units,
-        "neighbor": panel.units if isinstance(kind, UnknownW) else [],
+        "neighbor": panel.units if isinstance(kind, UnknownW) and kind.candidates is None else [],
         "regressor": regressors,
         "lagged": [regressors[j] for j in columns],
         "effect": [regressors[j] for j in slopes],
@@ -210,7 +209,6 @@ def _operator(kind: Any, panel: Panel) -> Operator:
     if kind is None:
         return SparseW(Candidates([sparse.csr_array((n, n))]))
     if isinstance(kind, UnknownW):
-        check_size(n)
         return DenseW(kind.standardize)
     assert isinstance(kind, KnownW | ConvexW)
     return sparse_operator(kind, lambda weights, name: align_weights(weights, panel, name=name), panel.units)

@@ -71,7 +71,7 @@ def test_a_hand_written_likelihood_imputes_and_has_the_density_of_the_completed_
 def test_plain_pm_sample_draws_the_gaussian_conditional_with_initial_values_under_their_prior(lag):
     """Each equation is a row of ``L y = e``, and so is the stated prior of a missing initial value."""
     y, now = (GAPPY[1], np.eye(6) - 0.5 * W) if lag == "cross-section" else (GAPPY, np.eye(6))
-    with pm.Model() as model:
+    with pm.Model():
         if lag == "dynamic":
             sw.SpatialLag("y", W, 0.3, phi=0.4, eta=0.2, initial_y=y[0], observed=y[1:])
             rows = np.kron(np.eye(7)[1:], now - 0.3 * W) - np.kron(np.eye(7)[:-1], 0.4 * now + 0.2 * W)

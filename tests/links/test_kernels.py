@@ -62,6 +62,11 @@ def random_model(rng, n, error, durbin, time_effects, cell_weights, size=1.0):
     return regression, metric, prior
 
 
+def link_prior(log_odds, count_weights, candidates, symmetric):
+    weights, kinds = np.array([[*count_weights, -np.inf, -np.inf]]), np.zeros(len(candidates), int)
+    return LinkPrior(in_slots(log_odds, candidates, float), weights, kinds, 0.0, symmetric, False)
+
+
 def at(graph, model, rho):
     return likelihood_of(graph, *model, Parameters(np.ones(4), rho, PRECISION, TEMPERED))
 
@@ -128,9 +133,7 @@ def test_a_sweep_tracks_the_determinant(
     candidates, omega = candidates_among(allowed), random_graph(rng, allowed, symmetric)
     graph = graph_of(omega, candidates, standardize)
     likelihood = at(graph, model, rho)
-    prior = LinkPrior(
-        in_slots(np.where(allowed, -2, -np.inf), candidates, float), np.zeros(n), 0.0, symmetric, False
-    )
+    prior = link_prior(np.where(allowed, -2, -np.inf), np.zeros(n), candidates, symmetric)
 
     inverse, before = determinant.invert(graph, rho)
     assert before == pytest.approx(log_det(omega, rho, standardize), abs=1e-9)
@@ -192,7 +195,7 @@ def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardiz
     log_odds = np.maximum(log_odds, log_odds.T) if symmetric else log_odds
     candidates = candidates_among(log_odds > -np.inf) if narrow else all_candidates(n)
     assert candidates.shape == (n, 3 if narrow else n)
-    prior = LinkPrior(in_slots(log_odds, candidates, float), count_weights, 0.0, symmetric, False)
+    prior = link_prior(log_odds, count_weights, candidates, symmetric)
 
     omegas, free = (
         np.repeat([log_odds == np.inf], 128, 0).astype(np.int8),

@@ -16,7 +16,7 @@ from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
 from pymc_sw.kernels.determinant import invert
 from pymc_sw.kernels.directed import Effort, scan_directed
-from pymc_sw.kernels.graph import all_candidates, graph_of, omega_of
+from pymc_sw.kernels.graph import graph_of
 from pymc_sw.kernels.likelihood import stable_prior
 from pymc_sw.kernels.proposals import affinities, apply_move, even_affinities, link_buffer, propose
 from pymc_sw.kernels.rewire import rewire
@@ -80,7 +80,9 @@ class Links(Block):
             flips, change = scan_symmetric(graph, prior, likelihood, inverse, stream)
         else:
             flips, change = scan_directed(graph, prior, likelihood, inverse, self.effort, stream)
-        replica.put(self.values[0].name, omega_of(graph), w=graph, log_det=log_det + change)
+        replica.put(
+            self.values[0].name, replica.target.kind.value_of(graph), w=graph, log_det=log_det + change
+        )
         return moves + flips
 
     def _check_start(self, point: Point) -> None:
@@ -123,16 +125,16 @@ class LinksByLogp(Block):
 
     def _sweep(self, replica: Replica, value: Tensor, rng: np.random.Generator) -> int:
         rules, function, stream = self.reading.op(value).rules, self.logps[value], stream_from(rng)
-        candidates, n = all_candidates(rules.n), rules.n
+        candidates, n = np.ascontiguousarray(rules.links.positions), rules.n
         graph = graph_of(replica.point[value.name], candidates, True)
-        prior = rules.prior(np.eye(n), candidates)
+        prior = rules.prior(np.zeros(candidates.shape), candidates)
         point = replica.point | {value.name: graph.linked}
         current, moves = float(function(point)[0]), 0
         if not np.isfinite(current):
             raise ValueError(
                 f"The model's logp is {current} at the starting {value.name}. Pass another in initvals."
             )
-        pairs = np.argwhere(~(np.tri(n, dtype=bool) if rules.symmetric else np.eye(n, dtype=bool)))
+        pairs = np.argwhere(rules.links.upper if rules.symmetric else ~rules.links.spare)
         affinity, links = even_affinities(candidates), link_buffer(graph)
         for turn in range(len(pairs) + 2 * n):
             if turn < len(pairs):
