@@ -150,7 +150,7 @@ ASYMMETRIC = np.triu(np.full((8, 8), 0.5))
             {"W": sw.UnknownW(distance=np.add.outer(*[np.arange(8.0)] * 2), symmetric=True, max_neighbors=3)},
             "normaliser",
         ),
-        ({"n": 2500, "periods": 2}, "limited to 2,000 units.*GB.*KnownW"),
+        ({"n": 6000, "periods": 2}, "limited to 5,000 units.*GB.*candidates="),
     ],
 )
 def test_builders_refuse(options, message):
