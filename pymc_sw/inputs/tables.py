@@ -26,7 +26,7 @@ def _polars_column(column: Any) -> Any:
     """A polars Categorical has no order of its own, and becomes text. An Enum keeps its order."""
     if column.dtype == nw.Enum:
         return pd.Categorical(column.to_list(), column.cat.get_categories().to_list(), ordered=True)
-    if column.dtype.is_nested() or (column.dtype.is_integer() and column.null_count()):
+    if column.dtype in (nw.List, nw.Array, nw.Struct) or (column.dtype.is_numeric() and column.null_count()):
         return pd.Series(column.to_list(), dtype=object)
     values = pd.Series(column.to_numpy())
     zone = getattr(column.dtype, "time_zone", None)
