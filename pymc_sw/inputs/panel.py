@@ -79,14 +79,15 @@ class Panel:
         """Whether ``times`` are the next periods after the fitted ones, in order and without a gap."""
         return continues(self.periods, times)
 
-    def design_for(self, data: pd.DataFrame) -> tuple[Array, pd.Index]:
+    def design_for(self, data: pd.DataFrame, *, gaps: bool = False) -> tuple[Array, pd.Index]:
         """The same regressors for a new table of the same units, and its periods.
 
         >>> x, times = panel.design_for(next_year)  # the response is not needed
 
         The units keep their time groups, so the table may leave those out, but not contradict them.
+        Gaps are refused, unless the panel imputes its own and the caller, with ``gaps``, can fill them.
         """
-        table, layout, order = self._arrange(data)
+        table, layout, order = (self if gaps else replace(self, missing="raise"))._arrange(data)
         if self.group_labels is not None and self.groups_column in table.columns:
             fitted = self.group_labels[self.groups][np.argsort(order)]
             check_same_groups(table, layout, self.groups_column, fitted)

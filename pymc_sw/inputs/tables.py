@@ -25,7 +25,7 @@ def as_pandas(data: Any) -> Any:
 def _polars_column(column: Any) -> Any:
     """A polars Categorical has no order of its own, and becomes text. An Enum keeps its order."""
     if column.dtype == nw.Enum:
-        return pd.Categorical(column.to_list(), column.cat.get_categories().to_list(), ordered=True)
+        return pd.Categorical(column.to_list(), list(column.to_native().dtype.categories), ordered=True)
     if column.dtype in (nw.List, nw.Array, nw.Struct) or (column.dtype.is_numeric() and column.null_count()):
         return pd.Series(column.to_list(), dtype=object)
     values = pd.Series(column.to_numpy())

@@ -36,7 +36,7 @@ class Table(NamedTuple):
     @classmethod
     def read(cls, panel: Panel, data: pd.DataFrame, weighted: bool = True) -> "Table":
         """Initial periods are left out, unless there is no other. Weights that are not read are 1."""
-        x, times = panel.design_for(data)
+        x, times = panel.design_for(data, gaps=True)
         weights = panel.case_weights_for(data) if weighted else None
         table = cls(times, x, np.ones(x.shape[:2]) if weights is None else weights)
         initial = times.isin(panel.times[: panel.lag])

@@ -170,6 +170,7 @@ def test_arcgis_swm(header, load):
 
 
 def test_arcgis_dbf(tmp_path):
+    pytest.importorskip("libpysal")
     geopandas = pytest.importorskip("geopandas")
     table = pd.DataFrame(LINKS, columns=["MYID", "NID", "WEIGHT"]).astype({"MYID": float})
     places = geopandas.points_from_xy(table["NID"], table["NID"])
