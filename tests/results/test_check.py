@@ -52,7 +52,9 @@ def test_p_values_of_independent_errors_are_uniform(monkeypatch, gaps):
     found = [examine(rng.standard_normal((1, 8, 10)), cleaning, None, rng) for _ in range(200)]
     for row in ROWS:
         # Taking persistence out costs the cells after each gap too, which can leave too few.
-        kept = [each[row] for each in found if not (gaps and each["persistence"].alarm and row != "persistence")]
+        kept = [
+            each[row] for each in found if not (gaps and each["persistence"].alarm and row != "persistence")
+        ]
         assert stats.kstest([finding.p_value for finding in kept], "uniform").pvalue > 0.001, row
 
 
