@@ -38,6 +38,7 @@ from .plots.links import plot_links as plot_links
 from .plots.network import plot_network as plot_network
 from .plots.summaries import plot_chains as plot_chains
 from .plots.summaries import plot_effects as plot_effects
+from .plots.summaries import plot_trace as plot_trace
 from .plots.unrestricted import plot_lambda as plot_lambda
 from .plots.unrestricted import plot_responses as plot_responses
 from .plots.unrestricted import plot_spillovers as plot_spillovers
@@ -55,7 +56,9 @@ from .results.links import links as links
 from .results.links import select_links as select_links
 from .results.links import to_libpysal as to_libpysal
 from .results.links import weights as weights
+from .results.parameters import summary as summary
 from .results.shock import shock as shock
+from .results.table import table as table
 from .sampling.mcmc import sample as sample
 from .sampling.mcmc import steps as steps
 from .sampling.variational import fit as fit

@@ -14,7 +14,7 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 from pytensor.graph.op import Op
 
-from pymc_sw._typing import Result
+from pymc_sw._typing import Array, Result
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -50,6 +50,30 @@ def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
     import arviz as az  # only here: ArviZ 1 takes longer to import than PyMC 6
 
     return az.InferenceData(**datasets)
+
+
+def arviz_summary(result: Result, prob: float, **kwargs: Any) -> Any:
+    """``az.summary`` with an interval of this probability."""
+    import arviz as az
+
+    return az.summary(result, **{"ci_prob" if PYMC6 else "hdi_prob": prob} | kwargs)
+
+
+def arviz_trace(result: Result, **kwargs: Any) -> Any:
+    """Draw each variable's density beside its trace, and return the matplotlib figure."""
+    import arviz as az
+
+    if PYMC6:
+        return az.plot_trace_dist(result, backend="matplotlib", **kwargs).viz["figure"].item()
+    return az.plot_trace(result, backend="matplotlib", **kwargs).flat[0].figure
+
+
+def leave_one_out(result: Result, var_name: str) -> tuple[float, float, Array]:
+    """``az.loo``'s expected log density, its standard error, and each observation's Pareto k."""
+    import arviz as az
+
+    found = az.loo(result, var_name=var_name, pointwise=True)
+    return float(found.elpd if PYMC6 else found.elpd_loo), float(found.se), np.asarray(found.pareto_k)
 
 
 def repair(model: pm.Model) -> None:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 
-from pymc_sw._typing import Result
+from pymc_sw._compat import arviz_trace
+from pymc_sw._typing import Array, Result
 from pymc_sw.inputs.messages import check_among
 from pymc_sw.plots.axes import as_typed, axes
 from pymc_sw.results.diagnosis import MOST_LINK_GAP, convergence, parameter_draws, worst_rows
@@ -15,6 +17,10 @@ from pymc_sw.results.feedback import KINDS
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.fit import Horizon
 from pymc_sw.results.graphs import find_graphs
+from pymc_sw.results.parameters import parameters
+from pymc_sw.results.printing import in_figures
+
+_MOST_ROWS = 16
 
 
 def plot_effects(
@@ -45,9 +51,11 @@ def plot_effects(
         part, rows = table.xs(kind, level="kind").loc[names], np.arange(len(names)) + offset
         (points,) = ax.plot(part["mean"], rows, marker, markersize=5, label=kind.capitalize())
         ax.hlines(rows, part["lower"], part["upper"], color=points.get_color())
-        figures |= {row: _in_figures(*values) for row, values in zip(rows, part.to_numpy(), strict=True)}
+        figures |= {row: in_figures(*values) for row, values in zip(rows, part.to_numpy(), strict=True)}
     right = ax.secondary_yaxis("right")
-    right.set_ticks(list(figures), list(figures.values()), fontsize=8)
+    right.set_ticks(
+        list(figures), [text.replace("-", "\N{MINUS SIGN}") for text in figures.values()], fontsize=8
+    )
     right.tick_params(length=0)
     ax.axvline(0, color="0.5", linewidth=0.7)
     ax.set_yticks(np.arange(len(names)), **as_typed(names))
@@ -57,10 +65,28 @@ def plot_effects(
     return ax
 
 
-def _in_figures(mean: float, sd: float, lower: float, upper: float) -> str:
-    """To the second digit of the sd."""
-    digits = max(0, 1 - int(np.floor(np.log10(sd)))) if sd > 0 else 2
-    return f"{mean:.{digits}f} [{lower:.{digits}f}, {upper:.{digits}f}]".replace("-", "\N{MINUS SIGN}")
+def plot_trace(idata: Result, *, var_names: Any = None, **kwargs: Any) -> Array:
+    """ArviZ's densities and traces of the parameters alone, which are those of ``sw.summary``.
+
+    >>> sw.plot_trace(idata)
+
+    Parameters
+    ----------
+    var_names
+        Other variables of the posterior, in place of the parameters.
+    **kwargs
+        For ``az.plot_trace``, or from ArviZ 1 on for ``az.plot_trace_dist``.
+
+    Returns
+    -------
+    The matplotlib axes, as an array with a row for each parameter: its density, and its trace. Beyond 16
+    parameters, the entries of a vector share a row.
+    """
+    chosen = parameters(idata, var_names)
+    count = sum(values[0, 0].size for values in open_groups(chosen)["posterior"].data_vars.values())
+    with rc_context({"text.parse_math": False, "figure.constrained_layout.use": True}):
+        figure = arviz_trace(chosen, **{"compact": count > _MOST_ROWS} | kwargs)
+    return np.array(figure.axes, dtype=object).reshape(-1, 2)
 
 
 def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:

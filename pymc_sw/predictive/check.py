@@ -1,7 +1,5 @@
 """Whether a fitted model's errors are what it assumes, in figures and in plain words."""
 
-import html
-import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +15,7 @@ from pymc_sw.inputs.messages import warn
 from pymc_sw.predictive.equations import Equations, cells_of
 from pymc_sw.predictive.remedies import Remedies
 from pymc_sw.predictive.troubles import ALARM, SHOCKS, TAILS, VARIANCES, Cleaning, Finding, examine
+from pymc_sw.results.printing import Page, Report
 
 #: The most observations that ``sw.sample`` checks unasked.
 _MOST_CELLS = 50_000
@@ -24,8 +23,8 @@ _MOST_CELLS = 50_000
 _SHORT_PANEL = 30
 
 
-@dataclass
-class Check:
+@dataclass(repr=False)
+class Check(Report):
     """What ``check`` found."""
 
     #: For each trouble its ``statistic``, the value ``expected`` under the model, the ``p_value``, and
@@ -51,18 +50,14 @@ class Check:
         line = ", ".join(f'{name}="{value}"' for name, value in self.options.items())
         return f"{found} Build the model again with: {line}" if line else found
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         formats = {
             "statistic": "{:.3f}".format,
             "expected": "{:.3f}".format,
             "p_value": lambda p: f"{p:.4f}" if p >= 1e-4 else "<0.0001",
         }
-        notes = [textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in self.notes]
-        lines = [self.verdict.replace(" Build", "\nBuild"), "", self.table.to_string(formatters=formats), ""]
-        return "\n".join(lines + notes).strip()
-
-    def _repr_html_(self) -> str:
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+        found, *remedy = self.verdict.replace(" Build", "\nBuild").split("\n")
+        return Page(found, remedy, self.table, {"formatters": formats}, [], self.notes)
 
 
 def check(idata: Result, model: pm.Model, *, draws: int = 40, random_seed: Seed = 0) -> Check:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_sw._typing import Array, Result
 from pymc_sw.results.finish import open_groups
+from pymc_sw.results.printing import Page, Report
 
 GROUP = "models"
 _SHOWN = 8
@@ -34,8 +35,8 @@ def pack_models(
     return xr.Dataset(variables, {"matrix": list(names)}).isel(model=np.argsort(-values, kind="stable"))
 
 
-@dataclass(frozen=True, eq=False)
-class ModelAverage:
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelAverage(Report):
     """What ``average_models`` returns. ``idata`` is the mixture posterior, and holds everything else.
 
     >>> sw.ModelAverage(az.from_netcdf("average.nc")).table
@@ -73,10 +74,13 @@ class ModelAverage:
             raise ValueError("This result is the fit of one model. Pass what sw.average_models returns.")
         return found[GROUP]
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         table = self.table
         top = table.head(_SHOWN)
         top = top.loc[:, [not name.startswith("gamma[") or top[name].any() for name in top]]
-        likeliest = top.to_string(index=False, float_format="{:.3f}".format)
         inclusion = ", ".join(f"{name} {value:.3f}" for name, value in self.inclusion.items())
-        return f"An average of {len(table):,} models. The likeliest:\n{likeliest}\nInclusion: {inclusion}"
+        verdict, style = (
+            f"An average of {len(table):,} models. The likeliest:",
+            {"index": False, "float_format": "{:.3f}".format},
+        )
+        return Page(verdict, [], top, style, [f"Inclusion: {inclusion}"], [])

@@ -1,7 +1,5 @@
 """Whether the chains agree, in figures and in plain words."""
 
-import html
-import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +13,7 @@ from pymc_sw.results.feedback import KINDS, LONG_KINDS
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import Graphs, find_graphs
 from pymc_sw.results.mixing import halves, r_hat_and_ess
+from pymc_sw.results.printing import Page, Report
 
 MOST_RHAT = 1.05
 MOST_LINK_GAP = 0.3
@@ -33,8 +32,8 @@ _FACTOR_PARTS = ("factors", "loadings", "factor_scale")
 _INGREDIENTS = ("z", "local_scale", "slope")
 
 
-@dataclass
-class Diagnosis:
+@dataclass(repr=False)
+class Diagnosis(Report):
     """What ``diagnose`` found. Figures that do not apply to the result are None."""
 
     #: R-hat and bulk ESS of the parameters, and of summaries of the graph.
@@ -58,34 +57,27 @@ class Diagnosis:
         """Do the chains agree?"""
         return not self.problems
 
-    def __repr__(self) -> str:
-        table = worst_rows(self.table)
+    def _page(self) -> Page:
+        table, facts = worst_rows(self.table), []
         verdicts = ("The chains do not agree.", "The chains agree.")
         if self.method == _VARIATIONAL:
             verdicts = ("The fit has not converged.", "The fit has converged.")
-        lines = [verdicts[self.ok], *filter(None, [self.method]), ""]
-        lines += [table.to_string(formatters={"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}), ""]
         if len(table) < len(self.table):
-            lines.append(f"These are the {len(table)} largest R-hats; .table has all {len(self.table)}.")
+            facts.append(f"These are the {len(table)} largest R-hats; .table has all {len(self.table)}.")
         if self.worst_link is not None:
             unit, neighbor = self.worst_link
-            lines.append(
+            facts.append(
                 f"Largest disagreement on a link: {self.link_gap:.2f} ({unit} influenced by {neighbor})."
             )
         if self.round_trips is not None:
-            lines.append(f"Replica round trips by chain: {', '.join(map(str, self.round_trips))}.")
+            facts.append(f"Replica round trips by chain: {', '.join(map(str, self.round_trips))}.")
         if self.links_moved is not None:
-            lines.append(
+            facts.append(
                 f"Links that the data moved by {_MOVED} or more from their prior: {self.links_moved}."
             )
-        lines += [
-            textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ")
-            for text in self.problems + self.cautions
-        ]
-        return "\n".join(lines).strip()
-
-    def _repr_html_(self) -> str:
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+        style = {"formatters": {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}}
+        lead = [self.method] * bool(self.method)
+        return Page(verdicts[self.ok], lead, table, style, facts, self.problems + self.cautions)
 
 
 def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
@@ -161,11 +153,16 @@ def worst_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["r_hat"].rank(method="first", ascending=False, na_option="bottom") <= _MOST_SHOWN]
 
 
+def no_parameters(found: dict[str, xr.Dataset]) -> tuple[str, ...]:
+    """The names of the variables that only follow from parameters, or that mean nothing by themselves."""
+    has_factors = {"factors", "loadings"} <= set(found["posterior"].data_vars)
+    return _DERIVED + _INGREDIENTS * describe(found).unrestricted + _FACTOR_PARTS * has_factors
+
+
 def parameter_draws(found: dict[str, xr.Dataset]) -> dict[str, Array]:
     """Every continuous variable; of a long one, entries spread evenly over it."""
-    series, skipped = {}, _DERIVED + _INGREDIENTS * describe(found).unrestricted
-    if {"factors", "loadings"} <= set(found["posterior"].data_vars):
-        series, skipped = _common_shocks(found["posterior"]), skipped + _FACTOR_PARTS
+    skipped = no_parameters(found)
+    series = _common_shocks(found["posterior"]) if "factors" in skipped else {}
     for name, variable in found["posterior"].data_vars.items():
         if name in skipped or variable.dtype.kind != "f":
             continue
