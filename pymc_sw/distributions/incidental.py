@@ -6,16 +6,20 @@ that is not zero. Each term's gradient is minus that mean. Below, ``A = I - rho 
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_sw._typing import Array, Tensor
+from pymc_sw.distributions.changing import ChangingW
+from pymc_sw.distributions.dummies import Dummies
 from pymc_sw.distributions.operators import Operator, SparseW
 from pymc_sw.distributions.ops import Numeric, call
+from pymc_sw.logdet.projected import tabulate_projected
 from pymc_sw.logdet.quadrature import Rule, polynomial_traces
+from pymc_sw.logdet.surface import Surface
 
 #: The step of the central differences in the shares.
 _STEP = 1e-4
@@ -110,6 +114,38 @@ class ShortPanel(_Term):
         return [Rule(np.append(real.nodes, nodes), np.append(real.weights, weights)), *others]
 
 
+class ShortSpells(ShortPanel):
+    """The same for unequal spells and a W that changes. ``groups`` is None without time effects.
+
+    A unit's effect takes ``1 / T_i`` of each of its T_i errors, and an error reaches the unit's own y of t
+    periods later in the spell through a diagonal entry of a product of t matrices B. So ``(T - t) / T``
+    becomes the mean over units of their number of such pairs over T_i. That entry is taken to be the mean
+    one of ``B^t`` over all cells, which is exact without W, and for a balanced panel with one W.
+    """
+
+    def __init__(self, operator: ChangingW, groups: Array | None) -> None:
+        counted = operator.counted
+        (periods, n), (t, i) = counted.shape, np.nonzero(counted)
+        count = 0 if groups is None else int(groups.max()) + 1
+        super().__init__(operator, n, periods, count)
+        self._cell_groups = (
+            None if groups is None else np.unique(t * count + groups[i], return_inverse=True)[1]
+        )
+        self._scale, self._periods = n / len(t), periods
+        unbroken, shares = counted, 1 / np.maximum(counted.sum(0), 1)
+        for distance in range(1, periods):
+            unbroken = unbroken[:-1] & counted[distance:]
+            self._g[distance] = unbroken.sum(0) @ shares / (n * distance)
+
+    def _rules(self, w: Array) -> list[Rule]:
+        assert self._candidates is not None
+        rules = [Rule(nodes, self._scale * weights) for nodes, weights in self._candidates.rules(w)]
+        if self._cell_groups is None:
+            return rules
+        nodes, taken = self._candidates.grouped_rule(self._cell_groups, w)
+        return [*rules, Rule(nodes, -taken / self._periods)]
+
+
 def _traces(coefficients: Array, points: Array, rules: list[Rule]) -> Array:
     first, *others = (polynomial_traces(coefficients, points, *rule) for rule in rules)
     return sum(others, first)
@@ -125,9 +161,13 @@ class GroupedTimeEffects(_Term):
     def __init__(self, operator: SparseW, groups: Array) -> None:
         self._candidates, self._groups = operator.candidates, np.asarray(groups)
 
+    @cached_property
+    def _surface(self) -> Surface:
+        return self._candidates.grouped(self._groups)
+
     def log_density(self, rho: Any, w: Array) -> Any:
         """The term in the shape of ``rho``, for the shares of one draw; 0 from rho's upper bound on."""
-        surface, w = self._candidates.grouped(self._groups), np.array(w, float)
+        surface, w = self._surface, np.array(w, float)
         top = 1 / surface.radius
         grid, end = np.where(np.ravel(rho) < top, np.ravel(rho), 0.0).astype(float), -_TABLE_END * top
         values = -surface.values(np.maximum(grid, end), w)
@@ -138,7 +178,7 @@ class GroupedTimeEffects(_Term):
         return values.reshape(np.shape(rho)) if np.ndim(rho) else float(values[0])
 
     def gradient(self, rho: float, w: Array) -> tuple[float, Array]:
-        surface, w = self._candidates.grouped(self._groups), np.array(w, float)
+        surface, w = self._surface, np.array(w, float)
         top, rho = 1 / surface.radius, float(rho)
         if not -math.inf < rho < top:
             return 0.0, np.zeros(w.size)
@@ -148,3 +188,19 @@ class GroupedTimeEffects(_Term):
 
     def symbolic(self, rho: Tensor, w: Tensor) -> Tensor:
         return call(self, "log_density", rho, w)
+
+
+class PanelEffects(GroupedTimeEffects):
+    """The same term for all periods of a W that changes, where P projects on all the effects' dummies.
+
+    For a balanced panel with one stochastic W it is ``-log|A|`` for unit effects, ``-T log(1 - rho)`` for
+    time effects, and ``-log|A| - (T - 1) log(1 - rho)`` for both.
+    """
+
+    def __init__(self, operator: ChangingW, dummies: Dummies) -> None:
+        self._candidates, self._dummies = operator.candidates, dummies
+
+    @cached_property
+    def _surface(self) -> Surface:
+        (w,) = self._candidates.matrices
+        return tabulate_projected(w, 1 / self._candidates.bounds[1], self._dummies.probes(w))

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from pymc_sw.distributions.changing import ChangingW
 from pymc_sw.distributions.operators import SparseW
 from pymc_sw.inputs import Weights, as_weights, row_standardize, warn_islands
 from pymc_sw.inputs.labels import match_labels, plain_labels
 from pymc_sw.inputs.messages import check_option
+from pymc_sw.inputs.periods import Roster, align_periods, among_present, as_period_weights
 from pymc_sw.logdet import METHODS, Candidates
+from pymc_sw.logdet.stacked import fingerprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +23,11 @@ class KnownW:
     """A weight matrix that is taken as given.
 
     >>> sw.sar("CRIME ~ INC", sw.datasets.columbus(), sw.KnownW(sw.datasets.columbus_weights()))
+    >>> sw.KnownW({2019: trade_2019, 2020: trade_2020})
 
     ``w`` is a labelled square DataFrame, a libpysal ``Graph`` or ``W``, a SciPy sparse array, an ndarray, or
-    the result of ``read_weights``; passing it bare means the same. ``logdet`` names the method for
-    ``log|I - rho W|``.
+    the result of ``read_weights``; passing it bare means the same. A W that changes over time is a dict of
+    those, with the periods' labels as its keys. ``logdet`` names the method for ``log|I - rho W|``.
     """
 
     w: Any = field(repr=False)
@@ -32,7 +36,18 @@ class KnownW:
 
     def __post_init__(self) -> None:
         check_option("logdet", self.logdet, METHODS)
-        object.__setattr__(self, "w", as_weights(self.w))
+        object.__setattr__(self, "w", as_period_weights(self.w) if self.changes else as_weights(self.w))
+
+    @property
+    def changes(self) -> bool:
+        """Has each period its own matrix?"""
+        return isinstance(self.w, Mapping)
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """The ids of its units, of all periods together; None if it has none."""
+        found = [w.labels for w in (self.w.values() if self.changes else [self.w]) if w.labels is not None]
+        return found[0].append(found[1:]).unique() if found else None
 
     @property
     def labels(self) -> pd.Index | None:
@@ -64,6 +79,10 @@ class ConvexW:
             else KnownW(as_weights(w, name=f"matrix {name!r}"), self.standardize)
             for name, w in self.matrices.items()
         }
+        if changing := [name for name, known in checked.items() if known.changes]:
+            raise ValueError(
+                f"ConvexW cannot combine matrices that change over time, as {changing[0]!r} does."
+            )
         if len(checked) < len(self.matrices):
             raise ValueError(f"The matrices need distinct names, but they are {list(self.matrices)}.")
         object.__setattr__(self, "matrices", checked)
@@ -93,15 +112,55 @@ def sparse_operator(
     return SparseW(Candidates(ready, kind.logdet), tuple(getattr(kind, "matrices", named)))
 
 
-def operator_by_label(kind: KnownW | ConvexW, labels: Any) -> SparseW:
-    """The operator in the order of ``labels``, or without them in that of the first matrix."""
-    given = [kind.w] if isinstance(kind, KnownW) else [known.w for known in kind.matrices.values()]
-    if labels is None and len({weights.labels is None for weights in given}) > 1:
+def period_operator(
+    kind: KnownW | None, align: Callable[[Weights, str], csr_array], roster: Roster
+) -> SparseW:
+    """W in each of the roster's periods, among the units that are present, and then standardised.
+
+    Where nothing changes it is a plain operator. ``kind`` is None for a model without W.
+    """
+    n, periods = len(roster.units), len(roster.times)
+    if kind is None:
+        matrices, method = [csr_array((n, n))] * periods, "auto"
+    else:
+        given = align_periods(kind.w, roster, align) if kind.changes else [align(kind.w, "W")] * periods
+        matrices, method = among_present(given, roster), kind.logdet
+        matrices = list(map(row_standardize, matrices)) if kind.standardize else matrices
+    if roster.counted.all() and len(set(map(fingerprint, matrices))) == 1:
+        return SparseW(Candidates(matrices[:1], method))
+    return ChangingW(matrices, roster.present, roster.counted, method)
+
+
+def operator_by_label(kind: KnownW | ConvexW, labels: Any, periods: Any = None) -> SparseW:
+    """The operator in the order of ``labels`` and ``periods``, or without them in that of the matrices."""
+    if isinstance(kind, KnownW) and kind.changes:
+        roster = roster_by_label(kind, labels, periods)
+        return period_operator(kind, aligner(roster.units), roster)
+    units = _units(kind, labels)
+    return sparse_operator(kind, aligner(units), units)
+
+
+def roster_by_label(kind: KnownW, labels: Any, periods: Any) -> Roster:
+    """Everyone in every period."""
+    return Roster.complete(
+        _units(kind, labels), plain_labels(pd.Index(list(kind.w if periods is None else periods)))
+    )
+
+
+def _units(kind: KnownW | ConvexW, labels: Any) -> pd.Index:
+    if labels is not None:
+        return plain_labels(pd.Index(labels))
+    parts = [kind] if isinstance(kind, KnownW) else list(kind.matrices.values())
+    given = [w for known in parts for w in (known.w.values() if known.changes else [known.w])]
+    if len({weights.labels is None for weights in given}) > 1:
         raise ValueError(
             "Some matrices have labels and some have none, so they cannot be aligned. Label all."
         )
-    units = given[0].labels if labels is None else plain_labels(pd.Index(labels))
-    units = pd.RangeIndex(given[0].matrix.shape[0]) if units is None else units
+    return pd.RangeIndex(given[0].matrix.shape[0]) if parts[0].labels is None else parts[0].labels
+
+
+def aligner(units: pd.Index) -> Callable[[Weights, str], csr_array]:
+    """What puts a matrix in the order of ``units``. One without labels is taken to be in it."""
 
     def align(weights: Weights, name: str) -> csr_array:
         if weights.labels is None:
@@ -109,4 +168,4 @@ def operator_by_label(kind: KnownW | ConvexW, labels: Any) -> SparseW:
         order = np.argsort(match_labels(weights.labels, units, name=name))
         return weights.matrix[order][:, order]
 
-    return sparse_operator(kind, align, units)
+    return align

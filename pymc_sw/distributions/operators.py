@@ -45,6 +45,10 @@ class Operator:
         """Draws of W as a sum of shares times matrices, which are (draw, n, n) or the same in all draws."""
         raise NotImplementedError
 
+    def period(self, t: int) -> "Operator":
+        """The operator of one period."""
+        return self
+
     def radius(self, w: Array) -> Array | float:
         """A bound on the moduli of W's eigenvalues."""
         raise NotImplementedError
@@ -194,14 +198,14 @@ class SparseW(Operator):
 
     def __init__(self, candidates: Candidates, names: tuple[str, ...] = ("W",)) -> None:
         self.candidates, self.names = candidates, names
-        self.stochastic = candidates.stochastic
+        self.n, self.stochastic = candidates.n, candidates.stochastic
 
     def __repr__(self) -> str:
-        return f"SparseW(n={self.candidates.n}, matrices={len(self.candidates.matrices)})"
+        return f"SparseW(n={self.n}, matrices={len(self.candidates.matrices)})"
 
     @cached_property
     def _matrices(self) -> list[Any]:
-        return [m.toarray() if self.candidates.n <= _DENSE_UNITS else m for m in self.candidates.matrices]
+        return [m.toarray() if self.n <= _DENSE_UNITS else m for m in self.candidates.matrices]
 
     def matrix(self, w: Array) -> Any:
         return self.candidates.matrix(w)
@@ -268,8 +272,8 @@ def _rows(values: Array) -> Array:
 
 
 def _times(values: Array, matrix: Any) -> Array:
-    """``values @ matrix`` as one product, whatever the leading axes."""
-    return (_rows(values) @ matrix).reshape(values.shape)
+    """``values @ matrix`` as one product, whatever the leading axes. The matrix may span all periods."""
+    return (values.reshape(-1, matrix.shape[0]) @ matrix).reshape(values.shape)
 
 
 def _combine(shares: Array, terms: Iterable[Array]) -> Array:

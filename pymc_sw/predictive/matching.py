@@ -36,7 +36,7 @@ def check_match(
     if "panel" in facts(model) and not np.array_equal(observed, y, equal_nan=True):
         differences.append("observed y")
     if not differences and known.GROUP in found and own.weights == "given":
-        stored, given = known.stored_matrices(found)[0], operator.candidates.matrices
+        stored, given = known.stored_matrices(found)[0], known.matrices_of(operator)
         same = len(stored) == len(given) and all(
             a.shape == b.shape and abs(a - b).max() <= 1e-12 * a.max()
             for a, b in zip(stored, given, strict=True)

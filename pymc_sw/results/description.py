@@ -8,6 +8,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from pymc_sw._typing import Dynamic, FixedEffects, Tensor
+from pymc_sw.distributions.changing import ChangingW
 from pymc_sw.distributions.form import is_zero
 from pymc_sw.distributions.likelihood import data_of, parts_of
 from pymc_sw.distributions.operators import SparseW
@@ -43,6 +44,8 @@ class Description:
     case_weights: bool = False
     time_groups: bool = False
     random_effects: bool = False
+    #: Does W, or the set of units, differ between periods?
+    changing_weights: bool = False
 
     @property
     def unrestricted(self) -> bool:
@@ -59,7 +62,14 @@ class Description:
         parts += [f"dynamic={self.dynamic}"] * bool(self.dynamic) + [f"factors={self.factors}"] * bool(
             self.factors
         )
-        switches = ("student", "unit_variances", "case_weights", "time_groups", "random_effects")
+        switches = (
+            "student",
+            "unit_variances",
+            "case_weights",
+            "time_groups",
+            "random_effects",
+            "changing_weights",
+        )
         parts += [name.replace("_", " ") for name in switches if getattr(self, name)]
         return ", ".join(parts + [f"fixed_effects={self.fixed_effects}"] * bool(self.fixed_effects))
 
@@ -96,6 +106,7 @@ def describe_likelihood(variable: Tensor, misnamed: str = "") -> Description:
         case_weights=case_weights,
         time_groups=form.groups is not None,
         random_effects=given.random_effect is not None,
+        changing_weights=isinstance(form.operator, ChangingW),
     )
 
 

@@ -31,7 +31,8 @@ def effects(idata: Result, prob: float = 0.95, horizon: Horizon = None) -> pd.Da
 
     For a hand-written model they come from the variables named ``beta``, ``theta``, ``rho``, ``phi`` and
     ``eta``. Under ``UnrestrictedW`` the intervals are too narrow, and a warning points to
-    ``sw.unrestricted.total_effects``.
+    ``sw.unrestricted.total_effects``. If W changes over time, the effects under each period's W are averaged
+    over the units and periods that exist.
 
     Parameters
     ----------

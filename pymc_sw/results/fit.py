@@ -1,5 +1,6 @@
 """Each draw's W, rho and slopes, read from a result alone and in one form for every kind of W."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -10,16 +11,18 @@ from scipy.sparse import csr_array
 
 from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result
+from pymc_sw.distributions.changing import ChangingW
 from pymc_sw.distributions.operators import DenseW, Operator, SignedW, SparseW
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import check_among, check_count
 from pymc_sw.logdet import Candidates
+from pymc_sw.logdet.stacked import stack
 from pymc_sw.results.description import Description, describe
 from pymc_sw.results.feedback import Feedback
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import find_graphs, posterior_with_graphs
 from pymc_sw.results.horizons import Lags
-from pymc_sw.results.known import shares, stored_matrices
+from pymc_sw.results.known import shares, stored_matrices, stored_periods
 from pymc_sw.results.stability import stable_draws, warn_unstable
 
 #: A number of periods after the first, or the limit.
@@ -50,6 +53,8 @@ class Fit:
                 "variables so, or declare the effects as deterministics."
             )
         self.operator: Operator
+        #: If W changes, the operator's units are the cells that are present in these.
+        self.periods = stored_periods(found)
         if self.description.unrestricted:
             self.operator, self.units = SignedW(), self.posterior.indexes["unit"]
             self.w = self._draws("Lambda")
@@ -57,9 +62,19 @@ class Fit:
             self.operator, self.units = DenseW(graphs.standardize), graphs.units
             self.w = flat_draws(graphs.draws)
         else:
-            matrices, self.units = _matrices(found, self.description)
-            self.operator = operator or SparseW(Candidates(matrices))
-            self.w = shares(self.posterior, len(matrices))
+            self._given, self.units = _matrices(found, self.description)
+            if self.periods is None:
+                operator = operator or SparseW(Candidates(self._given))
+            else:
+                operator = operator or ChangingW(self._given, self.periods.present, self.periods.present)
+            self.operator = operator.averaged if isinstance(operator, ChangingW) else operator
+            self.w = shares(self.posterior, 1 if self.periods else len(self._given))
+
+    def during(self, periods: Array) -> "Fit":
+        """For a W that changes: the fit whose operator holds some periods' units side by side."""
+        part = copy(self)
+        part.operator = SparseW(Candidates([stack([self._given[t] for t in np.flatnonzero(periods)])]))
+        return part
 
     def _variable(self, name: str) -> xr.DataArray:
         if name not in self.posterior:

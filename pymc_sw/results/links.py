@@ -11,7 +11,7 @@ from pymc_sw.inputs import as_weights
 from pymc_sw.results.description import describe
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.graphs import find_graphs, need_graphs
-from pymc_sw.results.known import shares, stored_matrices
+from pymc_sw.results.known import shares, stored_matrices, stored_periods
 
 
 def links(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
@@ -25,12 +25,13 @@ def links(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
     return graphs.frame(graphs.probability.mean(0))
 
 
-def weights(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
+def weights(idata: Result, *, var_name: str | None = None, period: Any = None) -> pd.DataFrame:
     """The posterior mean W, labelled; Lambda under ``UnrestrictedW``.
 
     >>> sw.weights(idata).sum(axis=1)
 
-    For a known or convex W of more than 2,000 units the columns are sparse.
+    For a known or convex W of more than 2,000 units the columns are sparse. If W changes over time, this is
+    the W of ``period``. By default each row is its mean over the periods in which its unit exists.
     """
     graphs, found = find_graphs(idata, var_name), open_groups(idata)
     if graphs is not None:
@@ -39,8 +40,12 @@ def weights(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
         mean = found["posterior"]["Lambda"].mean(("chain", "draw"))
         return mean.to_series().unstack("neighbor", sort=False) if mean.ndim > 2 else mean.to_pandas()
     matrices, units = stored_matrices(found)
-    means = shares(found["posterior"], len(matrices)).mean(0)
-    matrix: Any = sum(share * candidate for share, candidate in zip(means, matrices, strict=True))
+    if (periods := stored_periods(found)) is None:
+        means = shares(found["posterior"], len(matrices)).mean(0)
+    else:
+        present = periods.present & periods.choose(period)[:, None]
+        means = (present / np.maximum(present.sum(0), 1))[..., None]
+    matrix: Any = sum(candidate * share for share, candidate in zip(means, matrices, strict=True))
     if len(units) > 2000:
         frame = pd.DataFrame.sparse.from_spmatrix(matrix, units, units.rename("neighbor"))
         return frame.fillna(0.0).astype(pd.SparseDtype(float, 0.0))

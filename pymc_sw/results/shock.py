@@ -27,6 +27,7 @@ def shock(
     draws: int = 1000,
     horizon: Horizon = None,
     lasting: bool = False,
+    period: Any = None,
 ) -> pd.DataFrame:
     """The change in every unit's y when ``regressor`` rises by ``size`` in one ``unit``.
 
@@ -44,6 +45,9 @@ def shock(
         ``time_lag`` the long-run one.
     lasting
         Whether the rise of a path stays, or is taken back after period 0.
+    period
+        If W changes over time, the period whose W carries the shock, at all horizons. By default the changes
+        are averaged over the periods in which ``unit`` exists.
     """
     check_count("draws", draws, 1)
     check_horizon(horizon)
@@ -51,13 +55,21 @@ def shock(
         raise ValueError("lasting=True needs a horizon: a number of periods, or 'long'.")
     fit = Fit(idata)
     check_among(unit, fit.units, f"There is no unit {show(unit)}.")
+    copies = 1
+    if fit.periods is not None:
+        periods = fit.periods.choose(period) & fit.periods.present[:, fit.units.get_loc(unit)]
+        if not periods.any():
+            when = "any fitted period" if period is None else f"period {show(period)}"
+            raise ValueError(f"The unit {show(unit)} takes no part in {when}.")
+        fit, copies = fit.during(periods), int(periods.sum())
+        draws = min(draws, max(_MOST_VALUES // (len(fit.units) * copies), _FEWEST_DRAWS))
     labels: dict[str, Any] = {"unit": fit.units}
     if horizon is not None and horizon != "long":
         labels = {"horizon": np.arange(horizon + 1)} | labels
-        draws = min(draws, max(_MOST_VALUES // (len(fit.units) * (horizon + 1)), _FEWEST_DRAWS))
+        draws = min(draws, max(_MOST_VALUES // (len(fit.units) * copies * (horizon + 1)), _FEWEST_DRAWS))
     chosen = fit.thinned(draws)
     chosen = chosen[fit.stable("Those draws are left out.", chosen, long_run=horizon == "long")]
-    impulse = size * (np.arange(len(fit.units)) == fit.units.get_loc(unit))[None]
+    impulse = size * np.tile(np.arange(len(fit.units)) == fit.units.get_loc(unit), (1, copies))
 
     def path(batch: Array) -> Iterator[Array]:
         if horizon is None:
@@ -69,7 +81,7 @@ def shock(
             yield from accumulate(responses) if lasting else responses
 
     changes = np.empty((len(chosen), len(labels.get("horizon", [0])), len(fit.units)))
-    for batch in batches(len(chosen), fit.w[0].size + len(fit.units)):
-        for period, change in enumerate(path(chosen[batch])):
-            changes[batch, period] = change[..., 0, :]
+    for batch in batches(len(chosen), fit.w[0].size + impulse.size):
+        for step, change in enumerate(path(chosen[batch])):
+            changes[batch, step] = change.reshape(-1, copies, len(fit.units)).mean(1)
     return summary_table(changes if "horizon" in labels else changes[:, 0], labels, prob)

@@ -36,10 +36,10 @@ def complete(result: Result, model: pm.Model) -> None:
     posterior = groups(result)["posterior"]
     if description.weights == "links":
         _store_link_prior(result, reading, posterior)
-    elif (matrices := operator.candidates.matrices)[0].nnz:
-        dims = model.named_vars_to_dims.get(reading.likelihood.name)
-        units = (model.coords.get(dims[-1]) if dims else None) or np.arange(operator.candidates.n)
-        set_group(result, known.GROUP, known.pack_weights(matrices, units))
+    elif operator.candidates.matrices[0].nnz:
+        dims = (None, None, *model.named_vars_to_dims.get(reading.likelihood.name, ()))
+        times, units = map(model.coords.get, dims[-2:])
+        set_group(result, known.GROUP, known.pack_weights(operator, units or np.arange(operator.n), times))
 
     undeclared = "total" not in model.named_vars and "recipe" not in facts(model)
     if undeclared and "beta" in posterior and "graphs" not in groups(result):
