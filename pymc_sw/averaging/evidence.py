@@ -109,6 +109,10 @@ def _obstacle(reading: Reading) -> str | None:
         "errors='student'": "nu" in form.options,
         "random_effects=": "random_effect" in form.options,
         "time_groups=": form.groups,
+        "fixed effects and missing='absent'": form.absences and form.fixed_effects,
+        "fixed effects and a W that changes, unless it is a sar, sdm or slx without time_lag": (
+            form.changes and not form.integrates
+        ),
         "variances='unit' under its pooled prior": pooled,
     }
     named = (f"a model with {option}" for option, present in causes.items() if present)

@@ -4,11 +4,13 @@ Held as they are, effects would pin rho and the slopes down, since each is stron
 of these means they are nearly independent of both.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sw._typing import Array
+from pymc_sw.distributions.dummies import Dummies
 from pymc_sw.kernels.likelihood import Regression
 
 
@@ -52,6 +54,29 @@ def centring_of(regression: Regression, groups: Array | None, by_unit: bool) -> 
         unit_means = (own - from_columns).mean(2) - lag.mean((1, 2))[:, None]
         from_columns += unit_means[..., None]
     return Centring(period_means, unit_means, level, from_columns, from_lag)
+
+
+def uneven_centring(
+    regression: Regression,
+    groups: Array | None,
+    by_unit: bool,
+    dummies: Dummies,
+    lag: Callable[[Array], Array],
+) -> Centring:
+    """The same for a known W that changes. With units that come and go, means give way to least squares."""
+    size, n, periods = regression.own.shape
+    columns = [own - lag(lagged) for own, lagged in zip(regression.own, regression.lag, strict=True)]
+    of_units, of_periods = dummies.fit(np.stack([*columns, lag(regression.source) * (not regression.error)]))
+    if groups is not None and of_units.size:  # each group's level goes to its time effects
+        levels = of_units @ (groups[:, None] == np.arange(groups.max() + 1)) / np.bincount(groups)
+        of_units, of_periods = of_units - levels[:, groups], of_periods + levels[..., None]
+    by_cell = (
+        np.zeros((size + 1, n, periods)) if groups is None else np.ascontiguousarray(of_periods[:, groups])
+    )
+    unit_means = of_units[:-1] if by_unit else np.zeros((size, n))
+    return Centring(
+        of_periods[:-1], unit_means, of_periods[-1], by_cell[:-1] + unit_means[..., None], by_cell[-1]
+    )
 
 
 def combined(coefs: Array, columns: Array) -> Array:

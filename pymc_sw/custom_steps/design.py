@@ -57,10 +57,14 @@ class SlopeDesign:
             found[name], first = coefs[..., first:stop].reshape((*coefs.shape[:-1], *shape)), stop
         return found
 
-    def _series(self, values: Array) -> Array:
-        """As (unit, time), with any integrated unit effects removed."""
+    def _series(self, values: Array, lagged: bool = False) -> Array:
+        """As (unit, time), less any integrated unit effects. A W that changes takes them from its lags."""
         series = np.empty((self.n, self.periods))
         series.T[:] = values
+        return series if lagged and self.form.changes else self._demean(series)
+
+    def _demean(self, series: Array) -> Array:
+        """In place."""
         if self.form.unit_effects and self.form.integrates:
             series -= series @ np.full((self.periods, 1), 1 / self.periods)
         return series
@@ -74,13 +78,16 @@ class SlopeDesign:
             mu, lagged_mu = means(start | self.slopes(_STEP * (np.arange(self.size) == c)))
             own[c] = self._series((mu_at_zero - mu) / _STEP)
             if lagged_mu is not lagged_mu_at_zero:
-                lag[c] = self._series((lagged_mu - lagged_mu_at_zero) / _STEP)
+                lag[c] = self._series((lagged_mu - lagged_mu_at_zero) / _STEP, lagged=True)
         return own, lag
 
     def _regression(self, y: Array, mu: Array, lagged_mu: Array, earlier: Array, *gaps: Array) -> Regression:
         form, (own, lag) = self.form, self._columns(*gaps) if gaps else map(np.copy, self._guessed_columns)
         zeros = np.zeros((self.n, self.periods))
-        own[0], lag[0] = self._series(y - mu), self._series(lagged_mu) if lagged_mu.any() else zeros
+        own[0], lag[0] = (
+            self._series(y - mu),
+            self._series(lagged_mu, lagged=True) if lagged_mu.any() else zeros,
+        )
         earlier = zeros if form.simultaneous and not form.dynamic else self._series(earlier)
         if "phi" in form.options:
             own, lag = np.vstack([own, [-earlier]]), np.vstack([lag, [zeros]])
@@ -88,11 +95,11 @@ class SlopeDesign:
             own, lag = np.vstack([own, [zeros]]), np.vstack([lag, [earlier]])
         free_periods = float(self.periods - form.unit_effects)
         time_effects = free_periods * (form.time_effects and form.integrates)
-        source, level = self._series(y) if form.simultaneous else earlier, zeros
+        source, level = self._series(y, lagged=True) if form.simultaneous else earlier, zeros
         if time_effects:  # they absorb any shift of a period, and this one spares large levels' digits
             means = np.full(self.n, 1 / self.n)
-            own -= (means @ own - means @ lag)[:, None]
-            level = zeros if form.error else zeros + means @ source
+            own -= (means @ own - self._demean(means @ lag))[:, None]
+            level = zeros if form.error else zeros + self._demean(means @ source)
         return Regression(
             own,
             lag,
@@ -101,7 +108,7 @@ class SlopeDesign:
             level=level,
             shocks=zeros,
             error=form.error,
-            power=free_periods * form.simultaneous,
+            power=float(form.jacobian_power(self.periods) * form.simultaneous),
             time_effects=time_effects,
         )
 

@@ -1,12 +1,13 @@
 """The state of a chain whose effects are variables of the model, or whose errors are Student's t."""
 
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from pymc_sw._typing import Array, Point
-from pymc_sw.custom_steps.centring import Centring, centring_of
+from pymc_sw.custom_steps.centring import Centring, centring_of, uneven_centring
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.custom_steps.terms import PERIOD_TERMS, UNIT_TERMS
@@ -44,9 +45,9 @@ class HeldReplica(Replica):
     mixing: Array | None = None
     #: Held random effects' prior is ``exp(-coefs' effects_cross coefs / 2)``.
     effects_cross: Array | None = None
-    #: The time effects and filtered random effects that go with the centred columns.
+    #: The time effects and filtered effects of units that go with the centred columns.
     _held_time: Array
-    _held_random: Array
+    _held_units: Array
 
     def _side(self, names: tuple[str, ...], members: int, free: Array) -> Side:
         terms = self.target.effects
@@ -71,8 +72,8 @@ class HeldReplica(Replica):
         e = self.residuals(self.declared) - self.units.values.T @ self.periods.values
         terms = self.target.effects
         if terms.groups is not None:
-            e -= self.reach(terms.members) @ self.time_effect
-        return e - self.reach(self.random_effect.T.copy()) if terms.filtered else e
+            e -= self.reach(self.time_effect[terms.groups])
+        return e - self.reach(getattr(self, terms.filtered).T.copy()) if terms.filtered else e
 
     def _weights(self) -> Array:
         weights = self.declared_metric.weights
@@ -107,8 +108,14 @@ class HeldReplica(Replica):
         """Kept by the target, since most models have one ``reference`` for all points."""
         terms, reference = self.target.effects, self.reference
         if terms.last_centred is None or terms.last_centred[0] is not reference:
-            groups = terms.groups if "time_effect" in terms.variables else None
-            terms.last_centred = reference, centring_of(reference, groups, terms.draws_filtered)
+            wanted = reference, terms.drawn_groups, terms.draws_filtered
+            if terms.dummies is None:
+                terms.last_centred = reference, centring_of(*wanted)
+            else:
+                terms.last_centred = (
+                    reference,
+                    uneven_centring(*wanted, terms.dummies, partial(self.target.kind.lag, self.w)),
+                )
         return terms.last_centred[1]
 
     def hold(self, inverse_temperature: float) -> None:
@@ -119,11 +126,11 @@ class HeldReplica(Replica):
             self._held_time = self.centred_time_effects() if len(centring.level) else self.time_effect
             own[0] -= self._held_time[terms.groups]
         if terms.filtered:
-            self._held_random = self.random_effect[0] - coefs @ centring.unit_means
-            own[0] -= self._held_random[:, None]
+            self._held_units = getattr(self, terms.filtered)[0] - coefs @ centring.unit_means
+            own[0] -= self._held_units[:, None]
         if terms.draws_filtered:
-            (mean, precision), columns = self.prior_of("random_effect"), centring.unit_means.copy()
-            columns[0] += self._held_random - mean
+            (mean, precision), columns = self.prior_of(terms.filtered), centring.unit_means.copy()
+            columns[0] += self._held_units - mean
             cross = (columns * precision) @ columns.T
 
         units, periods, metric = self.units, self.periods, self.declared_metric
@@ -142,7 +149,7 @@ class HeldReplica(Replica):
             shift = centring.time_shift(self.all_coefs, self.rho)
             self.periods.values[terms.rows["time_effect"]] = self._held_time + shift
         if terms.draws_filtered:
-            self.random_effect = (self._held_random + self.all_coefs @ centring.unit_means)[None]
+            setattr(self, terms.filtered, (self._held_units + self.all_coefs @ centring.unit_means)[None])
         return self.residuals(self.full)
 
     def centred_time_effects(self) -> Array:
@@ -158,7 +165,10 @@ class HeldReplica(Replica):
             deviations = self.centred_time_effects()
             value += (self.anchor * (deviations - deviations.mean(1, keepdims=True)) ** 2).sum() / 2
         if "nu" in self.target.parts:
-            return value + student_log_likelihood(self.squares().ravel(), np.array([self.nu]))[0]
+            return (
+                value
+                + student_log_likelihood(self.target.of_equations(self.squares()), np.array([self.nu]))[0]
+            )
         return value - self.precision * self.squared_error / 2
 
     def draw_errors(self, inverse_temperature: float, rng: np.random.Generator) -> Array:

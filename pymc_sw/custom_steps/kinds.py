@@ -1,9 +1,10 @@
-"""The two kinds of W as a chain holds them: the shares of given matrices, or a graph.
+"""The kinds of W as a chain holds them: the shares of given matrices, one for each period, or a graph.
 
-Both answer the same questions about their state ``w``. Series are (unit, time).
+All answer the same questions about their state ``w``. Series are (unit, time).
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.distributions.changing import ChangingW
 from pymc_sw.kernels import determinant
 from pymc_sw.kernels.filtered import SparseRows
 from pymc_sw.kernels.graph import Graph, LinkPrior, candidates_among, graph_lag, graph_of, omega_of
@@ -28,6 +30,8 @@ class GivenW:
         self.divides_jacobian = reading.form.divides_jacobian
         self.operator, self.grouped_effects = reading.given, reading.form.grouped_effects
         self.state = Part(reading, [reading.inputs.w], lambda gamma: np.array(gamma, np.float64))
+        #: What ``moments_of`` multiplies (unit, time) series by.
+        self.matrices: Sequence[Any] = self.candidates.matrices
         self._moments: tuple[Regression, Metric, Moments] | None = None
         self._pencil: tuple[Moments, Array, Pencil] | None = None
 
@@ -42,14 +46,14 @@ class GivenW:
         return value - np.log(np.maximum(1 - rho, 1e-300)) if self.divides_jacobian else value
 
     def rows(self, w: Array, rho: float) -> SparseRows:
-        matrices = self.candidates.matrices
-        matrix = matrices[0] if len(matrices) == 1 else self.candidates.matrix(w)
+        single = len(self.matrices) == 1 and not isinstance(self.operator, ChangingW)
+        matrix = self.matrices[0] if single else self.operator.matrix(w)
         return SparseRows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), rho * matrix.data)
 
     def moments(self, regression: Regression, metric: Metric) -> Moments:
         """A pass over the data, which is repeated only if they have changed."""
         if self._moments is None or self._moments[0] is not regression or self._moments[1] is not metric:
-            self._moments = regression, metric, moments_of(regression, metric, self.candidates.matrices)
+            self._moments = regression, metric, moments_of(regression, metric, self.matrices)
         return self._moments[2]
 
     def pencil(self, w: Array, regression: Regression, metric: Metric) -> Pencil:
@@ -57,6 +61,40 @@ class GivenW:
         if self._pencil is None or self._pencil[0] is not moments or self._pencil[1] is not w:
             self._pencil = moments, w, combined_pencil(moments, w)
         return self._pencil[2]
+
+
+class PeriodLag(NamedTuple):
+    """A W that changes, in the place of a matrix that multiplies series."""
+
+    operator: ChangingW
+    #: Are unit effects integrated out? This W does not keep a series' mean at 0, so it is taken afterwards.
+    demeans: bool
+
+    def __matmul__(self, series: Array) -> Array:
+        lags = self.operator.lags(np.broadcast_to(series.T, self.operator.counted.shape))[..., 0].T
+        return lags - lags.mean(1, keepdims=True) if self.demeans else np.ascontiguousarray(lags)
+
+    def sum(self, axis: int) -> Array:
+        """Each unit's mean row sum."""
+        return (self._replace(demeans=False) @ np.ones((1, 1))).mean(axis)
+
+
+class PeriodW(GivenW):
+    """Its ``log_det`` is the sum over the periods, and its ``rows`` are stacked by period."""
+
+    def __init__(self, reading: Reading, start: Point) -> None:
+        super().__init__(reading, start)
+        assert isinstance(self.operator, ChangingW)
+        self.matrices = [PeriodLag(self.operator, reading.form.unit_effects and reading.form.integrates)]
+
+    def lag(self, w: Array, values: Array) -> Any:
+        return self.matrices[0] @ values
+
+
+def kind_of(reading: Reading, start: Point) -> Any:
+    return (EstimatedW if reading.graph is not None else PeriodW if reading.form.changes else GivenW)(
+        reading, start
+    )
 
 
 class EstimatedW:

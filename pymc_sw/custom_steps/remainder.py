@@ -63,7 +63,7 @@ def untempered_term(reading: Reading) -> Tensor:
 def _anchor(reading: Reading) -> Tensor:
     """The log density that takes the likelihood's place as a rung gets hotter: see ``anchor_precision``."""
     form, given = reading.form, reading.inputs
-    if not (form.error and "time_effect" in gaussian_effects(reading)):
+    if form.changes or not (form.error and "time_effect" in gaussian_effects(reading)):
         return pt.constant(0.0)
     u = reading.at_guesses(reading.y - sum(form.means(reading.y, given)))
     members = np.eye(1 + max(form.groups))[list(form.groups)] if form.groups else pt.ones((u.shape[1], 1))

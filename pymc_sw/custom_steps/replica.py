@@ -136,7 +136,11 @@ class Replica:
 
     def _log_weights(self) -> float:
         weights, steady = self.declared_metric.weights, self.declared_metric.steady
-        return weights.shape[1] * np.log(weights[:, 0]).sum() if steady else np.log(weights).sum()
+        return (
+            weights.shape[1] * np.log(weights[:, 0]).sum()
+            if steady
+            else np.log(self.target.of_equations(weights)).sum()
+        )
 
     @property
     def all_coefs(self) -> Array:

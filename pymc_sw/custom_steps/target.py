@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.design import SlopeDesign
-from pymc_sw.custom_steps.kinds import EstimatedW, GivenW
+from pymc_sw.custom_steps.kinds import EstimatedW, kind_of
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.terms import EffectTerms
@@ -27,7 +27,7 @@ class Target:
         self.static_form = replace(reading.form, options=())
         self.form, (precision, weights) = reading.form, reading.precision_and_weights
         self.design = SlopeDesign(reading, reading.slopes if collapse else (), self.start)
-        self.kind: Any = (GivenW if reading.graph is None else EstimatedW)(reading, self.start)
+        self.kind = kind_of(reading, self.start)
         self.parts = {
             "declared": self.design.regression,
             "stand_in": Part(reading, [reading.stand_in], float),
@@ -49,16 +49,25 @@ class Target:
             self.parts["link_prior"] = self.kind.prior
 
         n, periods = self.design.n, self.design.periods
-        self.cells, within = n * periods, (periods - self.form.unit_effects) * (n - self.form.time_effects)
+        #: The (unit, time) cells that have an equation; None if all do.
+        self.counted = None if self.form.counted is None else np.ascontiguousarray(self.form.counted.T)
+        self.cells = n * periods if self.counted is None else int(self.counted.sum())
+        within = (periods - self.form.unit_effects) * (n - self.form.time_effects)
         #: The cells, less the fixed effects that are integrated out.
-        self.free_cells = within if self.form.integrates else self.cells
+        self.free_cells = within if self.form.integrates and self.form.fixed_effects else self.cells
+
+    def of_equations(self, cells: Array) -> Array:
+        """The (unit, time) values of the cells that have an equation, as a vector."""
+        return cells.ravel() if self.counted is None else cells[self.counted]
 
     def _metric(self, weights: Array) -> Metric:
         """For weights that are one number, one for each unit, or (time, unit)."""
         n, periods = self.design.n, self.design.periods
         cells = np.empty((n, periods))
         cells.T[:] = weights
-        return Metric(cells, np.empty((n, 0, periods)), steady=weights.ndim < 2)
+        if uneven := self.counted is not None and not self.counted.all():
+            cells *= self.counted
+        return Metric(cells, np.empty((n, 0, periods)), steady=weights.ndim < 2 and not uneven)
 
     def phi_and_eta(self, dynamics: Array) -> tuple[Array | None, Array | None]:
         """From the last axis of a dynamic model's ``dynamics``."""

@@ -11,8 +11,11 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Tensor
+from pymc_sw.custom_steps.mean_effects import MeanEffects
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.distributions.changing import ChangingW
+from pymc_sw.distributions.dummies import Dummies
 from pymc_sw.distributions.likelihood import parts_of
 
 UNIT_TERMS, PERIOD_TERMS = ("unit_effect", "random_effect", "loadings"), ("factors", "time_effect")
@@ -70,26 +73,42 @@ class EffectTerms:
             if parameters := reading.parameters(value):
                 self.parts[f"{name}_prior"] = Part(reading, parameters, _mean_and_precision)
 
-        #: Do the random effects pass through A? They are then no term of the product.
-        self.filtered = form.error and "random_effect" in inputs
-        self.draws_filtered = self.filtered and "random_effect" in self.variables
+        in_mean = UNIT_TERMS[:2] if form.filters_unit_effects else ("random_effect",) * form.error
+        #: The name of the units' effects if they pass through A, and so are no term of the product; else "".
+        self.filtered = next((name for name in in_mean if name in inputs), "")
+        self.draws_filtered = self.filtered in self.variables
         self.last_centred: Any = None
         self.groups = np.array(form.groups or [0] * n) if "time_effect" in inputs else None
         self.members = np.zeros((n, 0)) if self.groups is None else np.eye(self.groups.max() + 1)[self.groups]
-        self.anchored = form.error and "time_effect" in self.variables
+        #: ``groups``, if the time effects are drawn here.
+        self.drawn_groups = self.groups if "time_effect" in self.variables else None
+        #: For a W that changes: the dummies that the columns are centred on, and an error family's effects.
+        self.dummies: Dummies | None = None
+        self.mean_effects: MeanEffects | None = None
+        if isinstance(form.operator, ChangingW) and (self.draws_filtered or self.drawn_groups is not None):
+            by_unit = self.draws_filtered if form.error else bool(self.variables.keys() & set(UNIT_TERMS[:2]))
+            self.dummies = Dummies(form.operator.counted, by_unit, self.drawn_groups)
+            if form.error:
+                self.mean_effects = MeanEffects(self.dummies, form.operator.candidates.matrices[0])
+        self.anchored = form.error and "time_effect" in self.variables and not form.changes
         if self.anchored:
             self.parts["anchor"] = Part(reading, [anchor_precision(reading)], lambda sizes: sizes[:, None])
 
         factors = 0
         if "factors" in inputs:
             factors = Function([inputs["factors"]], reading.values)(reading.start)[0].shape[1]
-        constant = next((name for name in self.names if name in UNIT_TERMS[: 2 - self.filtered]), None)
+        constant = next(
+            (name for name in self.names if name in UNIT_TERMS[:2] and name != self.filtered), None
+        )
         first = int(constant is not None)
         self.size = first + factors + self.members.shape[1]
         self.rows = {constant: slice(0, 1)} if constant else {}
         self.rows |= dict.fromkeys(["loadings", "factors"] if factors else [], slice(first, first + factors))
         self.rows |= {} if self.groups is None else {"time_effect": slice(first + factors, self.size)}
-        self.free_units, self.free_periods = (self._free(names) for names in (UNIT_TERMS, PERIOD_TERMS))
+        self.free_units, self.free_periods = (
+            self._free(UNIT_TERMS),
+            self._free(("factors",) if self.mean_effects else PERIOD_TERMS),
+        )
 
         self._to_value = None
         if (value := self.variables.get("time_effect")) is not None and reading.transform(value):

@@ -1,6 +1,7 @@
 """A known W that differs between periods, because it was given so or because units come and go."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -83,6 +84,20 @@ class ChangingW(SparseW):
         if values.type.shape[-2:] != self.counted.shape:
             values = values + pt.zeros(self.counted.shape, "float64")
         return super().symbolic_lag(w, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Absences:
+    """A (time, unit) response, and which of its cells have an equation. The others are taken as they are."""
+
+    y: Array
+    counted: Array
+
+
+def mean_rows(periods: Sequence[csr_array], cells: Array) -> csr_array:
+    """Each unit's mean row over those periods that the (time, unit) mask marks for it."""
+    shares = cells / np.maximum(cells.sum(0), 1)
+    return csr_array(sum(diags_array(share) @ w for share, w in zip(shares, periods, strict=True)))
 
 
 def _among(periods: Sequence[csr_array], cells: Array) -> list[csr_array]:

@@ -48,7 +48,7 @@ def group_codes(groups: Any, unit: Axis) -> tuple[Array, pd.Index]:
 
 
 def declare_flat_effects(
-    axes: Sequence[Axis], shape: Any, error: bool, arguments: dict[str, Any]
+    axes: Sequence[Axis], shape: Any, filtered: bool, arguments: dict[str, Any]
 ) -> dict[str, Tensor]:
     """Add the fixed effects that a likelihood's ``arguments`` ask for and do not give."""
     model, (time, unit), found = pm.modelcontext(None), axes, {}
@@ -59,7 +59,7 @@ def declare_flat_effects(
 
     if kinds != "time" and arguments.get("unit_effect") is None:
         size: dict[str, Any] = {"dims": unit.name} if named else {"shape": shape[-1]}
-        found["unit_effect"] = FlatEffect("unit_effect_filtered" if error else "unit_effect", **size)
+        found["unit_effect"] = FlatEffect("unit_effect_filtered" if filtered else "unit_effect", **size)
 
     if kinds != "unit" and arguments.get("time_effect") is None:
         size = {"dims": (time.name,)} if named else {"shape": (shape[-2],)}

@@ -48,7 +48,7 @@ class FlatEffects:
     def unit_effects(self, noise: Tensor) -> Tensor:
         """A draw from standard normal noise, as it enters the mean of y."""
         form, given = self.form, self.given
-        if form.time_effects or form.dynamic:  # they have needed e in full
+        if form.time_effects or form.dynamic or form.changes:  # they have needed e in full
             mean = _average(self.e)
         else:  # W is applied to one period instead of all
             means = {name: _average(getattr(given, name)) for name in ("mu", "lagged_mu", "lagged_y")}

@@ -16,8 +16,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_sw._typing import Array, Dynamic, FixedEffects
+from pymc_sw.distributions.changing import Absences, ChangingW
+from pymc_sw.distributions.dummies import Dummies
 from pymc_sw.distributions.gaps import ResponseGaps
-from pymc_sw.distributions.incidental import GroupedTimeEffects, ShortPanel
+from pymc_sw.distributions.incidental import GroupedTimeEffects, PanelEffects, ShortPanel, ShortSpells
 from pymc_sw.distributions.operators import Operator, SparseW
 
 
@@ -85,6 +87,27 @@ class Form:
     radius: float = 1.0
     #: Where y, ``initial_y`` and ``lagged_y`` are NaN. The equations take them as ``completed``.
     gaps: ResponseGaps | None = None
+    #: For units that come and go. A cell without an equation has a residual that means nothing.
+    absences: Absences | None = None
+
+    @property
+    def changes(self) -> bool:
+        """Has each period its own W?"""
+        return isinstance(self.operator, ChangingW)
+
+    @property
+    def counted(self) -> Array | None:
+        """The (time, unit) cells that have an equation; None if all do."""
+        return self.absences and self.absences.counted  # type: ignore[return-value]
+
+    @property
+    def filters_unit_effects(self) -> bool:
+        """Is ``unit_effect`` part of an error family's mean? With one W, A times it is a part of ``s``."""
+        return self.error and self.changes
+
+    def jacobian_power(self, periods: Any) -> Any:
+        """Unit effects cost one period. A W that changes has one determinant for all periods."""
+        return 1 if self.changes else periods - int(self.unit_effects)
 
     @property
     def unit_effects(self) -> bool:
@@ -101,13 +124,12 @@ class Form:
 
     @property
     def dynamic(self) -> Dynamic:
-        own, neighbors = "phi" in self.options, "eta" in self.options
-        return "both" if own and neighbors else "own" if own else "neighbors" if neighbors else None
+        return dynamic_of("phi" in self.options, "eta" in self.options)
 
     @property
     def ties_periods(self) -> bool:
         """Is the whole panel one draw?"""
-        return bool(self.fixed_effects or set(self.options) - set(BY_PERIOD))
+        return bool(self.fixed_effects or self.changes or set(self.options) - set(BY_PERIOD))
 
     @property
     def divides_jacobian(self) -> bool:
@@ -115,7 +137,9 @@ class Form:
 
         In the error families that factor comes out of the integral over the effects by itself.
         """
-        return self._lags_time_effects and self.operator.stochastic and self.groups is None
+        return (
+            self._lags_time_effects and self.operator.stochastic and self.groups is None and not self.changes
+        )
 
     @property
     def _lags_time_effects(self) -> bool:
@@ -123,16 +147,29 @@ class Form:
 
     @cached_property
     def grouped_effects(self) -> GroupedTimeEffects | None:
-        """What takes the place of that factor when the time effects are by group."""
+        """What takes the place of that factor when the time effects are by group, or W changes."""
+        if isinstance(self.operator, ChangingW):
+            if self.error or not (self.simultaneous and self.fixed_effects):
+                return None
+            return PanelEffects(
+                self.operator, Dummies(self.operator.counted, self.unit_effects, self._time_groups)
+            )
         if not (self._lags_time_effects and self.groups and isinstance(self.operator, SparseW)):
             return None
         return GroupedTimeEffects(self.operator, np.array(self.groups))
+
+    @property
+    def _time_groups(self) -> Array | None:
+        assert isinstance(self.operator, SparseW)
+        return np.array(self.groups or [0] * self.operator.n) if self.time_effects else None
 
     @cached_property
     def short_panel(self) -> ShortPanel | None:
         """The term that frees phi and eta of the bias from flat unit effects."""
         if not (self.dynamic and self.unit_effects):
             return None
+        if isinstance(self.operator, ChangingW):
+            return ShortSpells(self.operator, self._time_groups)
         periods, n = self.shape
         return ShortPanel(
             self.operator, n, periods, np.array(self.groups) if self.groups else int(self.time_effects)
@@ -151,11 +188,17 @@ class Form:
         return (abs(phi + eta * end) < 1 - rho * end) & (abs(phi - eta * end) < 1 + rho * end)
 
     def completed(self, y: Any, given: Inputs) -> tuple[Any, Inputs]:
-        """y and the inputs, with ``y_missing`` in their gaps."""
+        """y and the inputs, with ``y_missing`` in their gaps, or 0 where a unit is absent."""
+        if self.absences:
+            return _zero_if_nan(y), self.with_history(given)
         return (y if self.gaps is None else self.gaps.y.fill(y, given.y_missing)), self.with_history(given)
 
     def with_history(self, given: Inputs) -> Inputs:
         """The inputs, with ``y_missing`` in the gaps of the earlier y that they hold."""
+        if self.absences and self.dynamic:
+            return given._replace(initial_y=_zero_if_nan(given.initial_y))
+        if self.absences and self.time_lag:
+            return given._replace(lagged_y=_zero_if_nan(given.lagged_y))
         if self.gaps and self.dynamic:
             return given._replace(initial_y=self.gaps.initial_y.fill(given.initial_y, given.y_missing))
         if self.gaps and self.time_lag:
@@ -180,15 +223,17 @@ class Form:
         return mu, lagged_mu
 
     def effects(self, given: Inputs) -> Any:
-        """The time effects and random effects that are inputs, as they add to ``mu``."""
+        """The effects that are inputs and no part of ``s``, as they add to ``mu``."""
         total = 0.0 if given.random_effect is None else given.random_effect
+        if given.unit_effect is not None and self.filters_unit_effects:
+            total = total + given.unit_effect
         if given.time_effect is None:
             return total
         return total + (given.time_effect[..., list(self.groups)] if self.groups else given.time_effect)
 
     def shocks(self, given: Inputs) -> Any:
         """``s``."""
-        total = 0.0 if given.unit_effect is None else given.unit_effect
+        total = 0.0 if given.unit_effect is None or self.filters_unit_effects else given.unit_effect
         return total if given.factors is None else total + given.factors @ given.loadings.mT
 
     def residual(self, y: Any, given: Inputs, lag: Any) -> Any:
@@ -216,11 +261,18 @@ class Form:
             y = mean + given.rho * lag(given.w, given.lagged_y) + noise
         elif self.error:
             y = mean + solve(given.rho, given.w, noise)
-        else:
-            y = solve(given.rho, given.w, mean + noise)
+        else:  # the initial value of a spell has a zero row, and reaches its neighbours
+            y = solve(given.rho, given.w, self._or_given(mean + noise, absent=0.0))
+        y = self._or_given(y)
         if not self.dynamic:
             return y
         return self.fed_forward(given, y, np.atleast_2d(given.initial_y), range(-1, y.shape[-2] - 1))
+
+    def _or_given(self, y: Array, absent: float = np.nan) -> Array:
+        """With the observed values in the cells that have no equation."""
+        if self.absences is None:
+            return y
+        return np.where(self.absences.counted, y, np.nan_to_num(self.absences.y, nan=absent))
 
     def fed_forward(self, given: Inputs, y: Array, history: Array, sources: Iterable[int]) -> Array:
         """Add to each period of y what an earlier one hands on, through ``phi`` and ``eta`` or a time lag.
@@ -228,11 +280,17 @@ class Form:
         Period t follows from the result's row ``sources[t]``, or if that is negative from ``history``'s.
         """
         rho, phi, eta = self.feedback(given.rho, given.phi, given.eta) if self.dynamic else (0, 0, given.rho)
-        solve = self.operator.solver(rho, given.w) if np.any(rho) else np.asarray
         periods: list[Array] = []
         for t, source in enumerate(sources):
             earlier = history[..., [source], :] if source < 0 else periods[source]
-            periods.append(y[..., [t], :] + solve(phi * earlier + eta * self.operator.lag(given.w, earlier)))
+            if t == 0 or self.changes:
+                operator = self.operator.period(t)
+                solve = operator.solver(rho, given.w) if np.any(rho) else np.asarray
+            earlier = _zero_if_nan(earlier) if self.absences else earlier
+            handed = phi * earlier + eta * operator.lag(given.w, earlier)
+            periods.append(
+                y[..., [t], :] + solve(handed if self.counted is None else handed * self.counted[t])
+            )
         return np.concatenate(periods, axis=-2)
 
     def loading(self, ones: Any, inputs: Inputs, lag: Any) -> Any:
@@ -240,9 +298,17 @@ class Form:
         return ones - inputs.rho * lag(inputs.w, ones) if self.error else ones
 
 
+def dynamic_of(own: bool, neighbors: bool) -> Dynamic:
+    return "both" if own and neighbors else "own" if own else "neighbors" if neighbors else None
+
+
 def is_zero(value: Any) -> bool:
     data = value.data if isinstance(value, Constant) else value
     return isinstance(data, np.ndarray | float) and not np.any(data)
+
+
+def _zero_if_nan(values: Any) -> Any:
+    return pt.switch(pt.isnan(values), 0.0, values) if isinstance(values, Variable) else np.nan_to_num(values)
 
 
 def _less(value: Any, part: Any) -> Any:

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.basic import Constant, Variable
 from scipy.sparse import csr_array
 
 from pymc_sw.distributions.changing import ChangingW
 from pymc_sw.distributions.operators import SparseW
 from pymc_sw.inputs import Weights, as_weights, row_standardize, warn_islands
 from pymc_sw.inputs.labels import match_labels, plain_labels
+from pymc_sw.inputs.matrices import existing_part
 from pymc_sw.inputs.messages import check_option
-from pymc_sw.inputs.periods import Roster, align_periods, among_present, as_period_weights
+from pymc_sw.inputs.periods import Existence, Roster, align_periods, among_present, as_period_weights
 from pymc_sw.logdet import METHODS, Candidates
 from pymc_sw.logdet.stacked import fingerprint
 
@@ -48,11 +51,6 @@ class KnownW:
         """The ids of its units, of all periods together; None if it has none."""
         found = [w.labels for w in (self.w.values() if self.changes else [self.w]) if w.labels is not None]
         return found[0].append(found[1:]).unique() if found else None
-
-    @property
-    def labels(self) -> pd.Index | None:
-        """The ids of its units."""
-        return self.w.labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +122,12 @@ def period_operator(
         matrices, method = [csr_array((n, n))] * periods, "auto"
     else:
         given = align_periods(kind.w, roster, align) if kind.changes else [align(kind.w, "W")] * periods
+        if given[0].shape[0] != n:
+            raise ValueError(f"W has {given[0].shape[0]} units, but y has {n}.")
         matrices, method = among_present(given, roster), kind.logdet
         matrices = list(map(row_standardize, matrices)) if kind.standardize else matrices
-    if roster.counted.all() and len(set(map(fingerprint, matrices))) == 1:
+    everyone = roster.counted.all() and (roster.earlier is None or roster.earlier.all())
+    if everyone and len(set(map(fingerprint, matrices))) == 1:
         return SparseW(Candidates(matrices[:1], method))
     return ChangingW(matrices, roster.present, roster.counted, method)
 
@@ -135,16 +136,30 @@ def operator_by_label(kind: KnownW | ConvexW, labels: Any, periods: Any = None) 
     """The operator in the order of ``labels`` and ``periods``, or without them in that of the matrices."""
     if isinstance(kind, KnownW) and kind.changes:
         roster = roster_by_label(kind, labels, periods)
-        return period_operator(kind, aligner(roster.units), roster)
+        return period_operator(kind, aligner(roster), roster)
     units = _units(kind, labels)
-    return sparse_operator(kind, aligner(units), units)
+    return sparse_operator(kind, partial(_in_order, units), units)
 
 
-def roster_by_label(kind: KnownW, labels: Any, periods: Any) -> Roster:
-    """Everyone in every period."""
-    return Roster.complete(
-        _units(kind, labels), plain_labels(pd.Index(list(kind.w if periods is None else periods)))
-    )
+def roster_by_label(kind: KnownW, labels: Any, periods: Any, existence: Existence | None = None) -> Roster:
+    """For a hand-written model, whose units and periods need not have labels."""
+    if periods is None:
+        periods = kind.w if kind.changes or existence is None else range(existence.periods)
+    return Roster.of(_units(kind, labels), plain_labels(list(periods)), existence)
+
+
+def check_can_be_absent(kind: Any) -> None:
+    """Refuse every W that is estimated."""
+    tensor = isinstance(kind, Variable) and not isinstance(kind, Constant)
+    if tensor or type(kind).__name__ in ("ConvexW", "UnknownW", "UnrestrictedW"):
+        name = "a tensor W" if tensor else type(kind).__name__
+        way_out = "Use KnownW" + ", or missing='impute' if the units exist unobserved" * (
+            name != "UnrestrictedW"
+        )
+        raise ValueError(
+            f"missing='absent' cannot be combined with {name}: it standardises a known W over the units of "
+            f"each period. {way_out}."
+        )
 
 
 def _units(kind: KnownW | ConvexW, labels: Any) -> pd.Index:
@@ -159,13 +174,20 @@ def _units(kind: KnownW | ConvexW, labels: Any) -> pd.Index:
     return pd.RangeIndex(given[0].matrix.shape[0]) if parts[0].labels is None else parts[0].labels
 
 
-def aligner(units: pd.Index) -> Callable[[Weights, str], csr_array]:
-    """What puts a matrix in the order of ``units``. One without labels is taken to be in it."""
+def aligner(roster: Roster) -> Callable[[Weights, str], csr_array]:
+    """What puts a hand-written model's matrix in the roster's order."""
 
     def align(weights: Weights, name: str) -> csr_array:
-        if weights.labels is None:
-            return weights.matrix
-        order = np.argsort(match_labels(weights.labels, units, name=name))
-        return weights.matrix[order][:, order]
+        return _in_order(
+            roster.units, existing_part(weights, roster.units, name) if roster.absent else weights, name
+        )
 
     return align
+
+
+def _in_order(units: pd.Index, weights: Weights, name: str) -> csr_array:
+    """A matrix without labels is taken to be in the order of ``units``."""
+    if weights.labels is None:
+        return weights.matrix
+    order = np.argsort(match_labels(weights.labels, units, name=name))
+    return weights.matrix[order][:, order]

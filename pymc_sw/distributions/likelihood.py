@@ -22,7 +22,7 @@ from pymc_sw.distributions.flat_effects import FlatEffects
 from pymc_sw.distributions.form import OPTIONAL, Form, Inputs
 from pymc_sw.distributions.ops import call
 
-_BY_CELL = ("mu", "lagged_mu", "sigma", "lagged_y", "absorbed")
+BY_CELL = ("mu", "lagged_mu", "sigma", "lagged_y", "absorbed")
 
 
 class SpatialRV(RandomVariable):
@@ -61,7 +61,7 @@ class SpatialRV(RandomVariable):
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *parameters, size = arguments
         form, given = self.form, self.inputs([np.asarray(value) for value in parameters])
-        cells = [value for name, value in zip(Inputs._fields, parameters, strict=False) if name in _BY_CELL]
+        cells = [value for name, value in zip(Inputs._fields, parameters, strict=False) if name in BY_CELL]
         shape = np.broadcast_shapes(*map(np.shape, cells))
         shape = shape if size is None else (*size, *shape[-self.ndim_supp :])
         return form.generate(form.with_history(given), form.draw_noise(given, shape, rng))
@@ -93,9 +93,11 @@ def _logp(
         logp = FlatEffects(form, given, y).log_integral()
     else:
         e = form.residual(y, given, form.operator.symbolic_lag)
-        logp = _log_error_density(e, given.sigma, given.nu).sum(tuple(range(-op.ndim_supp, 0)))
-    # Unit effects cost one period.
-    logp += (y.shape[-2] - int(form.unit_effects) if form.ties_periods else 1) * _log_jacobian(form, given)
+        by_cell = _log_error_density(e, given.sigma, given.nu)
+        logp = (by_cell if form.counted is None else by_cell * form.counted).sum(
+            tuple(range(-op.ndim_supp, 0))
+        )
+    logp += (form.jacobian_power(y.shape[-2]) if form.ties_periods else 1) * _log_jacobian(form, given)
     if form.dynamic:
         stable = form.is_stable(given.rho, given.phi, given.eta)
         if form.short_panel:
@@ -117,7 +119,7 @@ def _log_error_density(e: Tensor, sigma: Tensor, nu: Tensor | None) -> Tensor:
 
 
 def _log_jacobian(form: Form, given: Inputs) -> Tensor:
-    """``log|A|`` for one period, less the directions that its time effects take."""
+    """``log|A|`` for one period, or for all if W changes, less the directions that the effects take."""
     value = form.operator.symbolic_log_det(given.rho, given.w) if form.simultaneous else 0
     if form.divides_jacobian:
         value -= pt.log(pt.maximum(1 - given.rho, 1e-300))
@@ -203,6 +205,14 @@ def _check_values(form: Form, given: Inputs, observed: Tensor) -> None:
 def _check_gaps(form: Form, y: Array) -> None:
     check_not_infinite("y", y)
     expected = np.empty(0, int) if form.gaps is None else form.gaps.y.cells
+    if form.absences and y.shape == form.absences.y.shape:
+        built_for, given = form.absences.y, ~form.absences.counted
+        expected = np.flatnonzero(np.isnan(built_for))
+        if not _same(np.where(np.isnan(y), built_for, y)[given], built_for[given]):
+            raise ValueError(
+                "y differs from the one that this model was built for in cells without an equation, where a "
+                "unit is absent or has just entered. Build the model again from the new y."
+            )
     if len(cells := np.setxor1d(np.flatnonzero(np.isnan(y)), expected)):
         raise ValueError(
             f"y's gaps are not those that this model was built for: they differ at "

@@ -9,21 +9,32 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from pymc.exceptions import ImputationWarning
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_sw._compat import build_dist
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.distributions.adjacency import AdjacencyRV, put_in_order
 from pymc_sw.distributions.candidate_w import graph_operator
+from pymc_sw.distributions.changing import Absences, ChangingW
 from pymc_sw.distributions.effect_variables import declare_flat_effects, group_codes
-from pymc_sw.distributions.form import BY_PERIOD, OPTIONAL, Form
+from pymc_sw.distributions.form import BY_PERIOD, OPTIONAL, Form, dynamic_of
 from pymc_sw.distributions.gaps import ResponseGaps, declare_response_gaps
-from pymc_sw.distributions.known import ConvexW, KnownW, operator_by_label
+from pymc_sw.distributions.known import (
+    ConvexW,
+    KnownW,
+    aligner,
+    check_can_be_absent,
+    operator_by_label,
+    period_operator,
+    roster_by_label,
+)
 from pymc_sw.distributions.labelled import Axis, aligned, model_axes, unlabel
-from pymc_sw.distributions.likelihood import SpatialRV, check_not_infinite, data_of, is_lag
+from pymc_sw.distributions.likelihood import BY_CELL, SpatialRV, check_not_infinite, data_of, is_lag
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
 from pymc_sw.inputs.gaps import Gaps
 from pymc_sw.inputs.messages import check_count, check_option
 from pymc_sw.inputs.panel import FIXED_EFFECTS
+from pymc_sw.inputs.periods import Existence, check_equations
 
 
 class _Axes(NamedTuple):
@@ -34,7 +45,11 @@ class _Axes(NamedTuple):
 class _Spatial(Distribution):
     error: ClassVar[bool]
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
+    def __new__(cls, name: str, *args: Any, missing: str = "impute", **kwargs: Any) -> Tensor:
+        check_option("missing", missing, ("impute", "absent"))
+        if len(args) > 4:
+            raise TypeError(f"{cls.__name__} takes only W, rho, mu and sigma by position.")
+        kwargs = dict(**dict(zip(("W", "rho", "mu", "sigma"), args, strict=False)), **kwargs)
         observed, labels = kwargs.get("observed"), kwargs.get("labels")
         axes = _axes_of_y(model_axes(kwargs.get("dims")), unlabel(observed)[1], labels)
         refusal = "its dims or labels. Reorder the data, and the regressors with them."
@@ -44,15 +59,21 @@ class _Spatial(Distribution):
             y = _with_nan(y)
             check_not_infinite(name, y)
             kwargs.setdefault("time_lag", _find_lag(_earlier(kwargs.get("lagged_y"), axes), y))
-            if "gaps" not in kwargs:
+            if missing == "absent":
+                kwargs |= _among_existing(y, axes, cls.error, kwargs)
+            elif "gaps" not in kwargs:
                 kwargs |= _declare_missing(name, y, axes, kwargs)
             if np.isnan(y).any():  # PyMC would split an array with gaps into two variables
                 observed = observed if isinstance(observed, Variable) else pt.constant(y)
-        arguments = dict(zip(("W", "rho", "mu", "sigma"), args, strict=False)) | kwargs
-        if kwargs.get("fixed_effects") in FIXED_EFFECTS[1:] and not can_integrate(arguments):
+        elif missing == "absent":
+            raise ValueError("missing='absent' reads who exists from the NaN in observed=, so it needs data.")
+        if isinstance(W := kwargs.get("W"), KnownW) and W.changes:
+            kwargs["W"] = _period_operator(W, axes, kwargs)
+        if kwargs.get("fixed_effects") in FIXED_EFFECTS[1:] and not can_integrate(kwargs, cls.error):
             shape = kwargs.get("shape", None if y is None else np.shape(y))
-            kwargs |= declare_flat_effects(axes, shape, cls.error, kwargs)
-        return super().__new__(cls, name, *args, **kwargs | {"observed": observed, "labels": axes})
+            filtered = cls.error and not isinstance(kwargs.get("W"), ChangingW)
+            kwargs |= declare_flat_effects(axes, shape, filtered, kwargs)
+        return super().__new__(cls, name, **kwargs | {"observed": observed, "labels": axes})
 
     @classmethod
     def dist(
@@ -82,6 +103,7 @@ class _Spatial(Distribution):
         labels: Any = None,
         gaps: Gaps | None = None,
         y_missing: Tensor = None,
+        absences: Absences | None = None,
         **kwargs: Any,
     ) -> Tensor:
         options = {name: value for name, value in locals().items() if name in OPTIONAL and value is not None}
@@ -90,7 +112,7 @@ class _Spatial(Distribution):
         if time_lag and lagged_y is None:
             raise ValueError("time_lag says how far lagged_y is behind y, so it needs lagged_y.")
         axes = labels if isinstance(labels, _Axes) else _Axes(Axis(), Axis(None, labels))
-        operator, w, n, units = _operator(W, gamma, standardize, axes.unit)
+        operator, w, n, units = _operator(W, gamma, standardize, axes)
         parts = {"mu": mu, "lagged_mu": lagged_mu, "lagged_y": lagged_y, "absorbed": absorbed, "sigma": sigma}
         parts = _in_order(parts, axes, units)
         rho, sigma = _tensor(unlabel(rho)[0]), _tensor(parts.pop("sigma"))
@@ -102,6 +124,14 @@ class _Spatial(Distribution):
         if shape and n and isinstance(shape[-1], int) and shape[-1] != n:
             raise ValueError(f"W has {n} units, but y has shape {shape}. Its axes must be (time, unit).")
         tying = ["fixed_effects"] * bool(fixed_effects) + [name for name in options if name not in BY_PERIOD]
+        if isinstance(operator, ChangingW):
+            tying.append("A W that changes")
+            shape = kwargs["shape"] = shape or operator.counted.shape
+            if len(shape) > 1 and _length(shape[-2]) != len(operator.periods):
+                raise ValueError(
+                    f"W has {len(operator.periods)} periods, but y has {_length(shape[-2])}. Label y's "
+                    "periods, with dims= or a DataFrame, and W's keys are matched to them."
+                )
         if tying and shape is not None and len(shape) < 2:
             raise ValueError(f"{tying[0]} needs a panel: y must have the axes (time, unit).")
 
@@ -121,11 +151,22 @@ class _Spatial(Distribution):
         groups = None if time_groups is None else tuple(group_codes(time_groups, unit)[0].tolist())
         options = _check_options(options, axes._replace(unit=unit), core, groups)
         simultaneous = lagged_y is None and not still
-        form = Form(operator, cls.error, simultaneous, fixed_effects, time_lag, tuple(options), groups)
+        form = Form(
+            operator,
+            cls.error,
+            simultaneous,
+            fixed_effects,
+            time_lag,
+            tuple(options),
+            groups,
+            absences=absences,
+        )
         if gaps is not None and shape is not None:
             form = replace(form, gaps=ResponseGaps(gaps, tuple(map(_length, shape)), time_lag))
         _check_history(form, previous, options.get("initial_y"))
         _check_effects(form, sigma, parts["absorbed"])
+        if absences:
+            _check_means(mu, lagged_mu, sigma)
         if form.dynamic:
             if lagged_y is not None:
                 raise ValueError("phi and eta cannot be combined with lagged_y. Use eta for W y[t-1].")
@@ -183,13 +224,17 @@ class SpatialLag(_Spatial):
         Fixed effects cannot be integrated out beside any of the last four options, or a ``sigma`` that
         changes over time. They are then flat variables of the model, declared for you unless given here, as
         (unit,) and (time, group). A ``SpatialError`` adds its unit effects to ``e``, so its variable is
-        named ``unit_effect_filtered``: it is ``I - rho W`` times the effects in the mean.
+        named ``unit_effect_filtered``: it is ``I - rho W`` times the effects in the mean. If W changes, fixed
+        effects are variables in all but a static, balanced ``SpatialLag``, and they are part of the mean.
     labels
         The units of ``y``, if neither ``observed`` nor ``dims`` names them. Labelled arguments follow them.
     observed
         Where it is NaN or masked, the values are imputed: a likelihood named ``y`` declares the variable
         ``y_missing``, and its density is that of the completed y. Gaps in ``initial_y``, or in the first
         periods of ``lagged_y``, are entries of the same variable, with a prior as in ``Regressors``.
+    missing
+        ``"absent"`` reads NaN in those as a unit that does not exist then. W must be known, and is
+        standardised over the units that do. ``mu`` and ``sigma`` are not used there, but must be finite.
     """
 
     error = False
@@ -238,14 +283,64 @@ def _earlier(lagged_y: Any, axes: _Axes, refusal: str | None = None) -> Any:
     return aligned("lagged_y", lagged_y, axes if own else [Axis(axes.time.name), axes.unit], refusal)
 
 
-def _declare_missing(name: str, y: Array, axes: _Axes, arguments: dict[str, Any]) -> dict[str, Any]:
-    """The variable for the gaps of y and of its initial values, as arguments of the likelihood."""
+def _initial_values(y: Array, axes: _Axes, arguments: dict[str, Any]) -> Array:
+    """The (period, unit) values before y that the equations look back to."""
     history = aligned("initial_y", arguments.get("initial_y"), [axes.unit])
     if lag := arguments["time_lag"]:
         history = _earlier(arguments.get("lagged_y"), axes)
     values = None if history is None else data_of(_tensor(history))
     fits = values is not None and values.shape[-1:] == y.shape[-1:]
-    initial = np.atleast_2d(values)[: lag or 1] if fits else np.zeros((0, y.shape[-1]))  # type: ignore[arg-type]
+    return np.atleast_2d(values)[: lag or 1] if fits else np.zeros((0, y.shape[-1]))  # type: ignore[arg-type]
+
+
+def _among_existing(y: Array, axes: _Axes, error: bool, arguments: dict[str, Any]) -> dict[str, Any]:
+    """W among the units that exist in each period, and the ``Absences``, as arguments of the likelihood."""
+    if y.ndim != 2:
+        raise ValueError(
+            "missing='absent' needs a y with the axes (time, unit). For a cross-section, leave those units "
+            "out of y, mu and W."
+        )
+    if not isinstance(W := arguments.get("W"), SparseW):
+        check_can_be_absent(W)
+        W = W.data if isinstance(W, Constant) else W
+        kind = W if isinstance(W, KnownW) else KnownW(W, arguments.get("standardize", True))
+        own, neighbors = (arguments.get(name) is not None for name in ("phi", "eta"))
+        exists = ~np.isnan(np.vstack([_initial_values(y, axes, arguments), y]))
+        W = _period_operator(
+            kind, axes, arguments, Existence(exists, len(y), dynamic_of(own, neighbors), error)
+        )
+    counted = W.counted if isinstance(W, ChangingW) else np.ones(y.shape, bool)
+    complete = counted.all() and not np.isnan(_initial_values(y, axes, arguments)).any()
+    return {"W": W, "absences": None if complete else Absences(y, counted)}
+
+
+def _period_operator(
+    kind: KnownW, axes: _Axes, arguments: dict[str, Any], existence: Existence | None = None
+) -> SparseW:
+    """Once W is an operator its labels are gone, so this checks the arguments' against them."""
+    roster = roster_by_label(kind, axes.unit.labels, axes.time.labels, existence)
+    if axes.unit.labels is None:
+        _in_order({name: arguments.get(name) for name in BY_CELL}, axes, kind.labels)
+    if existence:
+        unit, groups = Axis(None, roster.units), arguments.get("time_groups")
+        codes = None if groups is None else group_codes(groups, unit)[0]
+        check_equations(roster, arguments.get("fixed_effects"), codes)
+    return period_operator(kind, aligner(roster), roster)
+
+
+def _check_means(*graphs: Tensor) -> None:
+    """A NaN would reach the gradient even from a cell that does not count."""
+    leaves = (data_of(v) for v in ancestors(graphs) if v.owner is None and getattr(v, "dtype", "")[:1] == "f")
+    if any(values is not None and values.ndim > 1 and np.isnan(values).any() for values in leaves):
+        raise ValueError(
+            "With missing='absent', the data in mu, lagged_mu and sigma must have no NaN. Where a unit does "
+            "not exist they are not used, so put any number there."
+        )
+
+
+def _declare_missing(name: str, y: Array, axes: _Axes, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The variable for the gaps of y and of its initial values, as arguments of the likelihood."""
+    initial = _initial_values(y, axes, arguments)
     if not (np.isnan(y).any() or np.isnan(initial).any()):
         return {}
     if y.ndim > 2 or np.isnan(y).all():
@@ -269,6 +364,8 @@ def _check_history(form: Form, lagged_y: Tensor, initial_y: Tensor | None) -> No
         if graph is None or (values := data_of(graph)) is None:
             continue
         check_not_infinite(name, values)
+        if form.absences and (form.time_lag or name == "initial_y"):
+            continue
         imputed = form.gaps and (form.time_lag or name == "initial_y")
         cells = getattr(form.gaps, name).cells if imputed else []
         if len(unfilled := np.setdiff1d(np.flatnonzero(np.isnan(values)), cells)):
@@ -278,10 +375,21 @@ def _check_history(form: Form, lagged_y: Tensor, initial_y: Tensor | None) -> No
             )
 
 
-def can_integrate(arguments: dict[str, Any]) -> bool:
+def can_integrate(arguments: dict[str, Any], error: bool) -> bool:
     """Have the fixed effects of a likelihood with these arguments a closed-form integral?"""
-    sigma = arguments.get("sigma", 1.0)
-    obstacles = ("nu", "factors", "random_effect", "time_groups", "unit_effect", "time_effect")
+    sigma, W = arguments.get("sigma", 1.0), arguments.get("W")
+    obstacles: tuple[str, ...] = (
+        "nu",
+        "factors",
+        "random_effect",
+        "time_groups",
+        "unit_effect",
+        "time_effect",
+    )
+    if isinstance(W, ChangingW):
+        if error or not W.counted.all():
+            return False
+        obstacles += ("initial_y", "lagged_y")
     return not _changes_over_time(_tensor(unlabel(sigma)[0])) and all(
         arguments.get(k) is None for k in obstacles
     )
@@ -296,7 +404,8 @@ def _check_effects(form: Form, sigma: Tensor, absorbed: Any) -> None:
         raise ValueError("time_groups divides the time effects, so it needs fixed_effects='time' or 'both'.")
     if form.unit_effects and "random_effect" in form.options:
         raise ValueError("Fixed unit effects leave nothing for a random_effect. Drop one of them.")
-    if form.integrates and not (form.groups or _changes_over_time(sigma)):
+    uneven = form.changes and (form.error or form.absences or form.dynamic or form.time_lag)
+    if form.integrates and not (form.groups or uneven or _changes_over_time(sigma)):
         return
     for name, wanted in (("unit_effect", form.unit_effects), ("time_effect", form.time_effects)):
         if wanted != (name in form.options):
@@ -389,8 +498,9 @@ def _spread(name: str, value: Any, core: tuple[Any, ...]) -> Tensor:
     return value + pt.zeros(core)
 
 
-def _operator(W: Any, gamma: Tensor, standardize: bool, unit: Axis) -> tuple[Operator, Tensor, Any, Any]:
+def _operator(W: Any, gamma: Tensor, standardize: bool, axes: _Axes) -> tuple[Operator, Tensor, Any, Any]:
     """The operator, the tensor it takes, and the number and labels of its units where they are known."""
+    unit = axes.unit
     if isinstance(W, Variable) and not isinstance(W, Constant):
         if W.ndim != 2 or gamma is not None:
             raise ValueError("A tensor W must be an n x n matrix, and takes no gamma.")
@@ -414,13 +524,13 @@ def _operator(W: Any, gamma: Tensor, standardize: bool, unit: Axis) -> tuple[Ope
         if not isinstance(W, KnownW | ConvexW):
             W = KnownW(W.data if isinstance(W, Constant) else W, standardize)
         units = W.labels
-        W = operator_by_label(W, unit.labels)
+        W = operator_by_label(W, unit.labels, axes.time.labels)
     size = len(W.candidates.matrices)
     if size == 1:
-        return W, pt.constant(np.ones(1)), W.candidates.n, units
+        return W, pt.constant(np.ones(1)), W.n, units
     if gamma is None:
         raise ValueError(
             f"A ConvexW needs gamma=, the shares of its {size} matrices, such as a pm.Dirichlet."
         )
     gamma = _tensor(aligned("gamma", gamma, [Axis(None, W.names)]))
-    return W, pt.specify_shape(gamma, (size,)), W.candidates.n, units
+    return W, pt.specify_shape(gamma, (size,)), W.n, units

@@ -27,7 +27,7 @@ def align_weights(w: Any, panel: Panel, *, name: str = "W") -> csr_array:
     """
     weights = as_weights(w, name=name)
     if panel.missing == "absent":
-        weights = _existing(weights, panel.units, name)
+        weights = existing_part(weights, panel.units, name)
     entries = weights.matrix.tocoo()
     if not entries.nnz:
         raise ValueError(f"{name} has no links: every entry is zero. For a model without W, use sw.linear.")
@@ -39,7 +39,8 @@ def align_weights(w: Any, panel: Panel, *, name: str = "W") -> csr_array:
     return matrix
 
 
-def _existing(weights: Weights, units: pd.Index, name: str) -> Weights:
+def existing_part(weights: Weights, units: pd.Index, name: str) -> Weights:
+    """The matrix without the units that the data lack, which a warning names."""
     if weights.labels is None or not (beyond := surplus(weights.labels, units, name=name)).any():
         return weights
     warn(

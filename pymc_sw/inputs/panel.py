@@ -79,6 +79,24 @@ class Panel:
         """Whether ``times`` are the next periods after the fitted ones, in order and without a gap."""
         return continues(self.periods, times)
 
+    def without_absent(self) -> "Panel":
+        """A cross-section of the units that exist, with a warning that names the others."""
+        kept = self.present[0]
+        if kept.all():
+            return self
+        warn(
+            f"The response is missing for {listing(self.units[~kept])}. With missing='absent' they are taken "
+            "not to exist, and are left out of the data and of W."
+        )
+        return replace(
+            self,
+            y=self.y[:, kept],
+            x=self.x[:, kept],
+            units=self.units[kept],
+            appearance=(np.cumsum(kept) - 1)[self.appearance[kept[self.appearance]]],
+            case_weights=None if self.case_weights is None else self.case_weights[:, kept],
+        )
+
     def design_for(self, data: pd.DataFrame, *, gaps: bool = False) -> tuple[Array, pd.Index]:
         """The same regressors for a new table of the same units, and its periods.
 
@@ -295,7 +313,8 @@ def lagged_columns(
     >>> lagged_columns(panel, ["income", "C(region)"], [w])
 
     ``lagged=None`` takes all that can be identified. ``matrices`` are the aligned candidates as the model
-    uses them (standardised, if it standardises), or None when W is unknown.
+    uses them (standardised, if it standardises), or None when W is unknown. A W that changes is one
+    block-diagonal matrix over the periods after the initial ones.
     """
     names = panel.regressors
     slopes = [j for j, name in enumerate(names) if name != INTERCEPT]
@@ -340,11 +359,16 @@ def _spatial_lags(panel: Panel, w: csr_array, columns: list[int]) -> Array:
     row's sum. So a column that is the same for all units still has WX = X, and few cells are lost.
     """
     x = panel.x[panel.lag :, :, columns]
-    lags = np.stack([w @ np.nan_to_num(period) for period in x])
+    if not columns:
+        return x
+
+    def lag(values: Array) -> Array:
+        return np.stack([w @ part for part in values.reshape(-1, w.shape[0], len(columns))]).reshape(x.shape)
+
+    lags = lag(np.nan_to_num(x))
     if not np.isnan(x).any():
         return lags
-    reached = np.stack([w @ ~np.isnan(period) for period in x])
-    sums = w.sum(axis=1)[:, None]
+    reached, sums = lag(~np.isnan(x)), w.sum(axis=1).reshape(-1, x.shape[1], 1)
     return np.where(sums > 0, lags * sums / np.where(reached > 0, reached, np.nan), 0)
 
 

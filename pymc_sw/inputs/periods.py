@@ -16,6 +16,16 @@ from pymc_sw.inputs.weights import Weights, as_weights
 _KEYS = "the keys of W"
 
 
+class Existence(NamedTuple):
+    """Who exists when, and what of the model decides who then takes part."""
+
+    #: (time, unit), with any initial periods before the last ``periods``.
+    exists: Array
+    periods: int
+    dynamic: Dynamic
+    error: bool
+
+
 class Roster(NamedTuple):
     """Which units take part in each period that has equations. The masks are (time, unit)."""
 
@@ -31,20 +41,26 @@ class Roster(NamedTuple):
     absent: bool = False
 
     @classmethod
-    def complete(cls, units: pd.Index, times: pd.Index) -> "Roster":
-        everyone = np.ones((len(times), len(units)), bool)
-        return cls(units, times, everyone, everyone)
-
-    def existing(self, present: Array, earlier: Array | None, dynamic: Dynamic, error: bool) -> "Roster":
-        """For units that come and go. ``earlier`` says who existed a lag before, if the model has one.
+    def of(cls, units: pd.Index, times: pd.Index, existence: Existence | None = None) -> "Roster":
+        """Without ``existence``, everyone takes part in every period.
 
         In a dynamic model the first period of a spell has no equation. So it has no disturbance either, and
         in the error families, where neighbours pass theirs on, the unit is no neighbour until its second.
         """
+        if existence is None:
+            everyone = np.ones((len(times), len(units)), bool)
+            return cls(units, times, everyone, everyone)
+        exists, periods, dynamic, error = existence
+        if (periods, exists.shape[1]) != (len(times), len(units)):
+            raise ValueError(
+                f"W has {len(times)} periods and {len(units)} units, but y has {periods} and "
+                f"{exists.shape[1]}. Label y, with dims= or as a DataFrame, and W is matched to it."
+            )
+        present, earlier = exists[-periods:], exists[:periods]
         counted = present & earlier if dynamic else present
-        earlier = None if dynamic == "own" else earlier
-        return self._replace(
-            present=counted if error else present, counted=counted, earlier=earlier, absent=True
+        looks_back = len(exists) > periods and dynamic != "own"
+        return cls(
+            units, times, counted if error else present, counted, earlier if looks_back else None, True
         )
 
     def locate(self, cells: Array) -> str:

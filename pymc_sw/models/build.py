@@ -9,24 +9,22 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import floatX
-from scipy import sparse
 
 from pymc_sw._context import attach
 from pymc_sw._typing import Array, FixedEffects, Tensor
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.support import check_model, check_scales
 from pymc_sw.distributions import ConvexW, KnownW, Regressors, SpatialError, SpatialLag
+from pymc_sw.distributions.changing import ChangingW, mean_rows
 from pymc_sw.distributions.declaring import check_priors, declare
 from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.distributions.gaps import declare_response_gaps
-from pymc_sw.distributions.known import sparse_operator
 from pymc_sw.distributions.likelihood import parts_of
-from pymc_sw.distributions.operators import DenseW, Operator, SparseW
+from pymc_sw.distributions.operators import Operator, SparseW
 from pymc_sw.distributions.spatial import can_integrate
-from pymc_sw.inputs import Panel, align_weights, lagged_columns
+from pymc_sw.inputs import Panel, lagged_columns
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.gaps import guessed
-from pymc_sw.logdet import Candidates
 from pymc_sw.models.defaults import default_scales
 from pymc_sw.models.effects import declare_effects
 from pymc_sw.models.factor_share import declare_factor_share
@@ -34,6 +32,7 @@ from pymc_sw.models.fixed_effects import declare_fixed_effects, declare_unfilter
 from pymc_sw.models.options import SCALES, Declarer, Options
 from pymc_sw.models.similarity import warn_if_alike
 from pymc_sw.models.unknown import UnknownW, declare_links
+from pymc_sw.models.weights import operator_for
 
 
 class Family(NamedTuple):
@@ -53,6 +52,8 @@ class Recipe(NamedTuple):
     lagged: list[int]
     priors: dict[str, Any]
     options: Options = Options()
+    #: The W as it was given, if it is known.
+    known: KnownW | None = None
 
 
 def build(
@@ -65,8 +66,10 @@ def build(
 ) -> pm.Model:
     """The model of a family for a panel; ``kind`` is None for a model without W."""
     options.check(panel)
-    operator = _operator(kind, panel)
+    own = priors if isinstance(priors, Mapping) else {}
+    operator, panel = operator_for(kind, panel, family.error, _absorbed(panel.fixed_effects, own))
     matrices = operator.candidates.matrices if isinstance(operator, SparseW) else None
+    matrices = (operator.stacked,) if isinstance(operator, ChangingW) else matrices
     columns = lagged_columns(panel, lagged, matrices) if family.durbin else []
     names = (
         ["beta"] * bool(panel.regressors) + ["theta"] * family.durbin + ["sigma2"] + ["rho"] * family.has_rho
@@ -75,7 +78,12 @@ def build(
     names += [f"{axis}_effect" for axis in ("unit", "time") if panel.fixed_effects in (axis, "both")]
     names += ["y_missing", "x_missing"] * (panel.missing == "impute")
     recipe = Recipe(
-        family, panel, columns, check_priors(priors, names + options.prior_names(priors)), options
+        family,
+        panel,
+        columns,
+        check_priors(priors, names + options.prior_names(priors)),
+        options,
+        kind if isinstance(kind, KnownW) else None,
     )
     if isinstance(kind, ConvexW) and matrices is not None:
         warn_if_alike(matrices, list(kind.matrices))
@@ -93,7 +101,7 @@ def build(
 
 def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> pm.Model:
     """Declare the variables. ``kind`` is the link prior, or the names of the matrices to combine."""
-    family, panel, columns, priors, options = recipe
+    family, panel, columns, priors, options, _ = recipe
     y, x, regressors = panel.y[panel.lag :], panel.x[panel.lag :], list(panel.regressors)
     slopes = [j for j, name in enumerate(regressors) if name != INTERCEPT]
     coords = {
@@ -106,7 +114,9 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
         "group": [] if panel.groups is None else panel.group_labels,
         "matrix": kind if isinstance(kind, list) and len(kind) > 1 else [],
     }
-    guess = replace(panel, y=guessed(panel.y), x=guessed(panel.x))
+    absent = panel.missing == "absent"
+    guess = panel if absent else replace(panel, y=guessed(panel.y), x=guessed(panel.x))
+    x = np.nan_to_num(x) if absent else x  # a unit that does not exist has no equation and no links
     sd, variance = default_scales(guess)
     declarer = Declarer(options, guess, priors, variance)
     variable = declarer.variable
@@ -123,7 +133,10 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
             ones = np.ones(max(len(kind), 1))
             w = variable("gamma", pm.Dirichlet.dist(ones), "matrix") if len(ones) > 1 else pt.constant(ones)
             bounds = operator.candidates.bounds if family.has_rho or options.has_eta else (0.0, 1.0)
-            named = zip(operator.names, operator.candidates.matrices, strict=True)
+            given_matrices = operator.candidates.matrices
+            if isinstance(operator, ChangingW):
+                given_matrices = (mean_rows(operator.periods, operator.counted),)
+            named = zip(operator.names, given_matrices, strict=True)
             matrices = {name: matrix for name, matrix in named if matrix.nnz}
         rho = variable("rho", pm.Uniform.dist(*floatX(bounds))) if family.has_rho else pt.constant(0.0)
 
@@ -155,6 +168,8 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
             arguments |= declare_response_gaps(
                 "y", y[rows], panel.y[: panel.lag], labels, priors.get("y_missing")
             )
+        elif absent and panel.is_panel:
+            arguments["missing"] = "absent"
         if options.dynamic:
             arguments["initial_y"] = panel.y[0]
         elif panel.lag:
@@ -175,12 +190,13 @@ def assemble(recipe: Recipe, operator: Operator, kind: UnknownW | list[str]) -> 
 
 def _declare_likelihood(distribution: Any, arguments: dict[str, Any], y: Array) -> tuple[Form, Inputs]:
     """Add ``y``, with the deterministics that report its fixed effects and factors."""
-    if arguments["fixed_effects"] and can_integrate(arguments):
-        absorbed = declare_fixed_effects(*parts_of(distribution.dist(**arguments, shape=y.shape)), y)
+    if arguments["fixed_effects"] and can_integrate(arguments, distribution.error):
+        plain = {name: value for name, value in arguments.items() if name != "missing"}
+        absorbed = declare_fixed_effects(*parts_of(distribution.dist(**plain, shape=y.shape)), y)
         arguments = arguments | {"absorbed": absorbed}
     observed = distribution("y", **arguments, observed=y, dims=("time", "unit")[-y.ndim :])
     form, given = parts_of(observed)
-    if form.error and given.unit_effect is not None:
+    if form.error and given.unit_effect is not None and not form.changes:
         declare_unfiltered_effects(form, given)
     if given.factors is not None:
         declare_factor_share(form, given, observed)
@@ -202,13 +218,3 @@ def _absorbed(fixed_effects: FixedEffects, priors: Mapping[str, Any]) -> FixedEf
     unit = fixed_effects in ("unit", "both") and "unit_effect" not in priors
     time = fixed_effects in ("time", "both") and "time_effect" not in priors
     return "both" if unit and time else "unit" if unit else "time" if time else None
-
-
-def _operator(kind: Any, panel: Panel) -> Operator:
-    n = len(panel.units)
-    if kind is None:
-        return SparseW(Candidates([sparse.csr_array((n, n))]))
-    if isinstance(kind, UnknownW):
-        return DenseW(kind.standardize)
-    assert isinstance(kind, KnownW | ConvexW)
-    return sparse_operator(kind, lambda weights, name: align_weights(weights, panel, name=name), panel.units)

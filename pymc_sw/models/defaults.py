@@ -20,11 +20,20 @@ def default_scales(panel: Panel) -> tuple[Array, float]:
     and whatever the slopes can add at the regressors' means.
     """
     y, x = panel.y[panel.lag :], panel.x[panel.lag :]
+    counted = ~np.isnan(y + panel.y[:-1] if panel.dynamic else y)
+
+    def left(columns: Array) -> Array:
+        """By the fixed effects, in the cells that have an equation."""
+        return within(np.where(counted[..., None], columns, np.nan), panel.fixed_effects, panel.groups)[
+            counted
+        ]
+
     intercept = panel.regressors.index(INTERCEPT) if INTERCEPT in panel.regressors else None
-    level, means = np.sqrt(np.mean(y**2)), np.abs(x.mean((0, 1)))
-    data = np.concatenate([y[..., None], x if intercept is None else np.delete(x, intercept, 2)], axis=2)
-    data = within(data, panel.fixed_effects, panel.groups)
-    data = data.reshape(-1, data.shape[2]) - (0 if intercept is None else data.mean((0, 1)))
+    level, means = np.sqrt(np.mean(y[counted] ** 2)), np.abs(x[counted].mean(0))
+    data = left(
+        np.concatenate([y[..., None], x if intercept is None else np.delete(x, intercept, 2)], axis=2)
+    )
+    data = data - (0 if intercept is None else data.mean(0))
     spread = np.sqrt(np.mean(data**2, axis=0))
     unit = data / spread
     gram = unit.T @ unit / len(unit) + 1e-12 * np.eye(len(spread))
@@ -33,7 +42,7 @@ def default_scales(panel: Panel) -> tuple[Array, float]:
         sd = np.insert(sd, intercept, _WIDTH * level + 2 * np.delete(means, intercept) @ sd)
     if not panel.dynamic:
         return sd, spread[0] ** 2 / np.linalg.inv(gram)[0, 0]
-    previous = within(panel.y[:-1], panel.fixed_effects, panel.groups).ravel()
+    previous = left(panel.y[:-1, :, None]).ravel()
     columns = np.column_stack([unit[:, 1:], (previous - previous.mean()) / spread[0]])
     return sd, spread[0] ** 2 * np.var(unit[:, 0] - columns @ np.linalg.lstsq(columns, unit[:, 0])[0])
 

@@ -14,6 +14,9 @@ def declare_factor_share(form: Form, given: Inputs, y: Tensor) -> None:
     """
     factors = given.factors - given.factors.mean(0)
     loadings = given.loadings - given.loadings.mean(0) if form.time_effects else given.loadings
-    common = ((factors.T @ factors) * (loadings.T @ loadings)).sum()
-    errors = (form.residual(*form.completed(y, given), form.operator.symbolic_lag) ** 2).sum()
+    squares = form.residual(*form.completed(y, given), form.operator.symbolic_lag) ** 2
+    if form.counted is None:
+        common, errors = ((factors.T @ factors) * (loadings.T @ loadings)).sum(), squares.sum()
+    else:
+        common, errors = ((factors @ loadings.T) ** 2 * form.counted).sum(), (squares * form.counted).sum()
     pm.Deterministic("factor_share", common / (common + errors))

@@ -10,6 +10,7 @@ from formulaic.utils.context import capture_context
 
 from pymc_sw._typing import Dynamic, FixedEffects, Missing
 from pymc_sw.distributions import ConvexW, KnownW
+from pymc_sw.distributions.known import check_can_be_absent
 from pymc_sw.inputs import read_panel
 from pymc_sw.models.build import Family, build
 from pymc_sw.models.options import Errors, Factors, Options, RandomEffects, Variances
@@ -215,8 +216,10 @@ def _model(
     if family.name != "linear" and (W is None or isinstance(W, type | Mapping)):
         raise TypeError(
             f"W must be sw.UnknownW(), sw.ConvexW({{...}}), sw.UnrestrictedW() or a weight matrix, not "
-            f"{type(W).__name__}."
+            f"{type(W).__name__}. For a W that changes over time, pass sw.KnownW({{period: w, ...}})."
         )
+    if table["missing"] == "absent":
+        check_can_be_absent(W)
     options = Options(**{option.name: table.pop(option.name) for option in fields(Options)})
     if W is None and options.has_eta:
         raise ValueError(f"dynamic={options.dynamic!r} needs a W, which sw.linear lacks. Use dynamic='own'.")

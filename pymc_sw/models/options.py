@@ -126,7 +126,7 @@ class Declarer:
     """Adds the options' variables to the current model. Methods return arguments of the likelihood."""
 
     options: Options
-    #: With guesses in its gaps.
+    #: With guesses in its gaps, and NaN where a unit is absent.
     panel: Panel
     priors: Mapping[str, Any]
     #: What least squares leaves of y's variance.
@@ -193,7 +193,7 @@ class Declarer:
     def random_effects(self) -> dict[str, Tensor]:
         def pooled(name: str) -> Tensor:
             # Their standard deviation is half-normal, with twice the scale of y.
-            variance = self.variable("sigma2_unit", pm.Gamma.dist(0.5, 1 / (8 * self.panel.y.var())))
+            variance = self.variable("sigma2_unit", pm.Gamma.dist(0.5, 1 / (8 * np.nanvar(self.panel.y))))
             return pm.Normal(name, 0, pt.sqrt(variance), dims="unit")
 
         return (
@@ -203,10 +203,11 @@ class Declarer:
         )
 
     def initial_term(self, matrices: Mapping[str, Any]) -> Tensor | None:
-        """The first y holds a unit's random effect, so the effect is regressed on it and its lags."""
+        """A unit's first y holds its random effect, so the effect is regressed on it and its lags."""
         if not (self.options.dynamic and self.options.random_effects):
             return None
-        first = self.panel.y[0]
+        y = self.panel.y
+        first = np.nan_to_num(y[np.isnan(y).argmin(0), np.arange(y.shape[1])], nan=float(np.nanmean(y)))
         columns = np.column_stack([first, *(matrix @ first for matrix in matrices.values())])
         pm.modelcontext(None).add_coord("initial", ["y", *(f"{name} y" for name in matrices)])
         slopes = self.variable("initial_slope", pm.Normal.dist(0, 2), "initial")

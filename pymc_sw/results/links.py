@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Result
+from pymc_sw.distributions.changing import mean_rows
 from pymc_sw.inputs import as_weights
 from pymc_sw.results.description import describe
 from pymc_sw.results.finish import open_groups
@@ -42,10 +43,9 @@ def weights(idata: Result, *, var_name: str | None = None, period: Any = None) -
     matrices, units = stored_matrices(found)
     if (periods := stored_periods(found)) is None:
         means = shares(found["posterior"], len(matrices)).mean(0)
+        matrix: Any = sum(share * candidate for share, candidate in zip(means, matrices, strict=True))
     else:
-        present = periods.present & periods.choose(period)[:, None]
-        means = (present / np.maximum(present.sum(0), 1))[..., None]
-    matrix: Any = sum(candidate * share for share, candidate in zip(means, matrices, strict=True))
+        matrix = mean_rows(matrices, periods.present & periods.choose(period)[:, None])
     if len(units) > 2000:
         frame = pd.DataFrame.sparse.from_spmatrix(matrix, units, units.rename("neighbor"))
         return frame.fillna(0.0).astype(pd.SparseDtype(float, 0.0))

@@ -11,6 +11,7 @@ from scipy.special import gammaln
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.graph_tools import over_grid
+from pymc_sw.custom_steps.kinds import PeriodW
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
@@ -62,6 +63,8 @@ class Integrand:
     gaussian: GaussianPart
     candidates: Candidates
     divides_jacobian: bool
+    #: For a W that changes: what lags the series, and any term for the fixed effects.
+    changing: PeriodW | None
     #: What gives each row a ``GaussianPart`` of its own, if they differ.
     target: Target | None
     #: For a model that is one subset among others: its shares' Dirichlet prior, and a factor on its rho.
@@ -119,6 +122,8 @@ class Integrand:
                 logp[ok] += self.power * self.candidates.log_det_many(found.rho, found.gamma)
             if self.divides_jacobian:
                 logp[ok] -= self.power * np.log1p(-found.rho)
+            if self.changing and self.changing.grouped_effects and ok.any():
+                logp[ok] += self.changing.grouped_effects.log_density(found.rho, np.ones(1))
         return np.where(np.isfinite(logp), logp, -np.inf)
 
     def draw_slopes(self, rows: Array, rng: np.random.Generator) -> Array:
@@ -140,7 +145,9 @@ class Integrand:
 
     @cached_property
     def _moments(self) -> Moments:
-        return moments_of(self.gaussian.regression, self.gaussian.metric, self.candidates.matrices)
+        return moments_of(
+            self.gaussian.regression, self.gaussian.metric, (self.changing or self.candidates).matrices
+        )
 
     def _gaussian_at(self, rows: Array) -> tuple[GaussianPart, Moments]:
         if self.target is None:
@@ -149,14 +156,15 @@ class Integrand:
         found = _gaussian(Replica(self.target, point))
         if found.regression is self.gaussian.regression and found.metric is self.gaussian.metric:
             return found, self._moments
-        return found, moments_of(found.regression, found.metric, self.candidates.matrices)
+        return found, moments_of(found.regression, found.metric, (self.changing or self.candidates).matrices)
 
 
 def _gaussian(replica: Replica) -> GaussianPart:
     target, prior, weights = replica.target, replica.slope_prior, replica.metric.weights
     errors = replica.log_weights - target.free_cells * np.log(2 * np.pi)
     effects = replica.regression.time_effects * np.log(len(weights))
-    effects -= target.form.unit_effects * np.log(weights.mean(1)).sum()
+    if target.form.unit_effects:
+        effects -= np.log(weights.mean(1)).sum()
     # A proper prior's constant cancels the integral's sqrt(2 pi) for each slope.
     proper = np.diag(prior.precision) > 0
     root = np.linalg.cholesky(prior.precision[proper][:, proper])
@@ -195,6 +203,7 @@ def read_integrand(target: Target, concentration: Array | None = None) -> Integr
         gaussian=_gaussian(Replica(target, target.start)),
         candidates=target.kind.candidates,
         divides_jacobian=reading.form.divides_jacobian,
+        changing=target.kind if reading.form.changes else None,
         target=None if is_fixed(target) else target,
         concentration=np.zeros(0) if concentration is None else concentration,
     )

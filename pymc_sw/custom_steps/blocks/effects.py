@@ -47,13 +47,14 @@ class Effects(Block):
             redraw(units, periods.values, by_period, weights.T.copy(), precision, stream)
             e = by_period.T.copy()
         time = terms.rows.get("time_effect", slice(0))
-        units.values[time] = replica.reach(terms.members).T
+        if not replica.target.form.filters_unit_effects:  # or else the time effects' reach differs by period
+            units.values[time] = replica.reach(terms.members).T
         if terms.anchored:
             _anchor(replica, time, 1 - inverse_temperature, rng)
         if periods.free.size:
             redraw(periods, units.values, e, weights, precision, stream)
             reshuffle(units, periods, stream)
-        if terms.sum_to_zero:
+        if terms.sum_to_zero and not terms.mean_effects:
             means = periods.values[time].mean(1)
             periods.values[time] -= means[:, None]
             units.values[0] += means @ units.values[time]
@@ -62,7 +63,9 @@ class Effects(Block):
         found = {
             name: (units if name in UNIT_TERMS else periods).values[rows] for name, rows in terms.rows.items()
         }
-        if terms.draws_filtered:
+        if terms.mean_effects:
+            found |= _draw_in_mean(replica, e, periods.values[time], precision, rng)
+        elif terms.draws_filtered:
             found["random_effect"] = _draw_filtered(replica, e, precision, rng)
             if "time_effect" in terms.variables:
                 _shift_levels(replica, found["random_effect"][0], found["time_effect"], rng)
@@ -94,6 +97,29 @@ def _draw_filtered(replica: Replica, e: Array, precision: float, rng: np.random.
     change = solve_filtered(replica.target.kind.rows(replica.w, replica.rho), weights, prior, scores, shift)
     e -= replica.reach(change[:, None])
     return (effects + change)[None]
+
+
+def _draw_in_mean(
+    replica: Replica, e: Array, time_effects: Array, precision: float, rng: np.random.Generator
+) -> dict[str, Array]:
+    """An error family's effects if W changes. It returns the units', and updates the others in place."""
+    terms, joint = replica.target.effects, replica.target.effects.mean_effects
+    assert joint is not None
+    count, others = joint.dummies.unit.shape[1], np.zeros(joint.dummies.time.shape[1])
+    effects = getattr(replica, terms.filtered)[0] if count else np.zeros(0)
+    mean, prior = (part[:count] for part in replica.prior_of(terms.filtered))
+    priors = np.append(prior / precision, others), np.append(mean - effects, others)
+    noise = [
+        rng.standard_normal(size) / np.sqrt(precision) for size in (replica.target.cells, len(priors[0]))
+    ]
+    change = joint.draw_change(e, replica.weights, replica.rho, priors, noise)
+    effects = effects + change[:count]
+    if len(others):
+        time_effects += change[count:].reshape(time_effects.shape)
+    if terms.sum_to_zero:
+        effects += time_effects.mean(1)[terms.groups]
+        time_effects -= time_effects.mean(1, keepdims=True)
+    return {terms.filtered: effects[None]} if count else {}
 
 
 def _shift_levels(replica: Replica, effects: Array, time_effects: Array, rng: np.random.Generator) -> None:

@@ -44,10 +44,10 @@ class GammaFactor:
 
 
 def entry_of_each_cell(reading: Reading, value: Tensor, target: Target) -> Part[Array]:
-    """Which entry of a variable scales the error of each cell, in the order of a flat (unit, time) array."""
+    """Which entry of a variable scales the error of each cell, in the order of ``Target.of_equations``."""
     law, shape = power_law(reading.inputs.sigma, value), (target.design.periods, target.design.n)
     assert law is not None
-    return Part(reading, [law.index], lambda index: np.broadcast_to(index, shape).T.ravel())
+    return Part(reading, [law.index], lambda index: target.of_equations(np.broadcast_to(index, shape).T))
 
 
 def squares_by_entry(
@@ -57,7 +57,9 @@ def squares_by_entry(
     shape, cells = replica.point[name].shape, entries(replica.point)
     squares = replica.precision * replica.weights * replica.draw_errors(inverse_temperature, rng) ** 2
     powers = np.bincount(cells, minlength=math.prod(shape)) * replica.weight_power(inverse_temperature)
-    return powers.reshape(shape), np.bincount(cells, squares.ravel(), powers.size).reshape(shape)
+    return powers.reshape(shape), np.bincount(
+        cells, replica.target.of_equations(squares), powers.size
+    ).reshape(shape)
 
 
 def _pooling(reading: Reading, variance: Tensor) -> list[Tensor]:

@@ -25,7 +25,9 @@ class Tails(GridBlock):
         return self.reading.inputs.nu
 
     def log_likelihood(self, replica: Replica, parts: Array, inverse_temperature: float) -> Array:
-        return inverse_temperature * student_log_likelihood(replica.squares().ravel(), parts)
+        return inverse_temperature * student_log_likelihood(
+            replica.target.of_equations(replica.squares()), parts
+        )
 
 
 class Mixing(Block):
