@@ -40,6 +40,11 @@ class KnownW:
     def __post_init__(self) -> None:
         check_option("logdet", self.logdet, METHODS)
         object.__setattr__(self, "w", as_period_weights(self.w) if self.changes else as_weights(self.w))
+        if any(w.distances for w in (self.w.values() if self.changes else [self.w])):
+            raise ValueError(
+                "W holds distances, so the farthest neighbour would count most. Leave out distances=True, "
+                "or pass the matrix as UnknownW(candidates=..., distance=...)."
+            )
 
     @property
     def changes(self) -> bool:

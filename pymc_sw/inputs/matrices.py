@@ -12,7 +12,7 @@ from pymc_sw._typing import Array
 from pymc_sw.inputs.labels import find_labels, match_labels, surplus
 from pymc_sw.inputs.messages import WAYS_OUT, listing, show, warn
 from pymc_sw.inputs.panel import Panel
-from pymc_sw.inputs.weights import Weights, as_weights, name_entries, unpack
+from pymc_sw.inputs.weights import Weights, as_weights, name_entries, row_numbers, unpack
 
 # An attribute of an aligned matrix: the rows that were already reported as absent from an edge list.
 _REPORTED = "reported_islands"
@@ -60,6 +60,7 @@ def align_dense(m: Any, panel: Panel, *, name: str, candidates: Array | None = N
     """
     values, labels = unpack(m, name)
     positions = _positions(labels, values.shape[0], panel, name, isinstance(m, Weights) and m.edge_list)
+    check_not_row_numbers(labels, row_numbers(m), panel, name)
     n = len(panel.units)
     candidates = np.broadcast_to(np.arange(n), (n, n)) if candidates is None else candidates
     aligned = entries_at(values, positions, candidates)

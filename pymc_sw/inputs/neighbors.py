@@ -12,17 +12,23 @@ from pymc_sw.inputs.labels import match_labels, natural_order, unique_labels
 from pymc_sw.inputs.limits import MAX_LINKS, check_limit
 from pymc_sw.inputs.messages import check_count, listing, warn
 from pymc_sw.inputs.tables import as_pandas
-from pymc_sw.inputs.weights import Weights
+from pymc_sw.inputs.weights import Weights, name_entries
 
 _LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng|longitude)(?![a-z])|intptlon")
 _LATITUDE = re.compile(r"(?<![a-z])(lat|latitude)(?![a-z])|intptlat")
+#: The mean radius of the Earth, in kilometres.
+_EARTH_RADIUS = 6371.0088
 
 
-def nearest_neighbors(coords: Any, k: int, within: Any = None, *, degrees: bool | None = None) -> Weights:
+def nearest_neighbors(
+    coords: Any, k: int, within: Any = None, *, degrees: bool | None = None, distances: bool = False
+) -> Weights:
     """Binary weights that link each unit to the ``k`` units nearest to it.
 
     >>> w = sw.nearest_neighbors(houses[["x", "y"]], 10, within=houses["beds"])
     >>> w = sw.nearest_neighbors(cities[["lon", "lat"]], 5, degrees=True)
+    >>> km = sw.nearest_neighbors(cities[["lon", "lat"]], 30, degrees=True, distances=True)
+    >>> W = sw.UnknownW(candidates=km, distance=km)
 
     Parameters
     ----------
@@ -38,15 +44,20 @@ def nearest_neighbors(coords: Any, k: int, within: Any = None, *, degrees: bool 
         Whether the coordinates are longitude and latitude, so that distance runs along the globe. They come
         in that order, unless their names say otherwise. By default geometries follow their CRS, and columns
         are planar, with a warning if they look like degrees.
+    distances
+        True gives each link's length in place of the ones: in kilometres along the globe, or else in the
+        unit of the coordinates. That is for ``UnknownW(distance=...)``. No two units may then coincide.
 
     Returns
     -------
     Weights
-        A sparse matrix with ``k`` ones in each row, and the ids.
+        A sparse matrix with ``k`` ones, or distances, in each row, and the ids.
     """
     check_count("k", k, 1)
     if not (degrees is None or isinstance(degrees, bool | np.bool_)):
         raise ValueError(f"degrees must be True or False, not {degrees!r}.")
+    if not isinstance(distances, bool | np.bool_):
+        raise ValueError(f"distances must be True or False, not {distances!r}.")
     labelled = isinstance(coords, pd.DataFrame | pd.Series)
     coords = as_pandas(coords)
     points = _points(coords)
@@ -57,7 +68,7 @@ def nearest_neighbors(coords: Any, k: int, within: Any = None, *, degrees: bool 
     if k >= n:
         raise ValueError(f"k={k} neighbours need more than {k} units, but coords has {n}. Use a smaller k.")
     check_limit(n * k, MAX_LINKS, f"k={k} would give", "links", "Use a smaller k.")
-    if _are_degrees(coords, points, degrees):
+    if on_globe := _are_degrees(coords, points, degrees):
         points = _on_sphere(points[:, _lon_lat(coords)], ids)
 
     # Trees are built in the order of the ids, so that ties do not depend on the order of the rows.
@@ -71,7 +82,20 @@ def nearest_neighbors(coords: Any, k: int, within: Any = None, *, degrees: bool 
             "all the others and has fewer neighbours than asked for (none, if it is alone)."
         )
     rows, columns = np.concatenate(links, axis=1).astype(np.int32)
-    return Weights(csr_array((np.ones(len(rows)), (rows, columns)), shape=(n, n)), ids if labelled else None)
+    entries = _lengths(points, rows, columns, on_globe, ids) if distances else np.ones(len(rows))
+    matrix = csr_array((entries, (rows, columns)), shape=(n, n))
+    return Weights(matrix, ids if labelled else None, distances=bool(distances))
+
+
+def _lengths(points: Array, rows: Array, columns: Array, on_globe: bool, ids: pd.Index) -> Array:
+    """Of each link. To a sparse matrix, a length of zero would be no link."""
+    straight = np.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in points.T))
+    if (together := straight == 0).any():
+        raise ValueError(
+            f"The distance is zero at {name_entries(rows[together], columns[together], ids)}, since those "
+            "units have the same coordinates. Move them a little apart, or merge them."
+        )
+    return 2 * _EARTH_RADIUS * np.arcsin(np.minimum(straight / 2, 1)) if on_globe else straight
 
 
 def _points(coords: Any) -> Array:

@@ -1,6 +1,6 @@
 """One container for every kind of weight matrix that users bring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -23,12 +23,14 @@ class Weights:
     ``labels`` is None for a matrix that came without ids. ``edge_list`` marks a source that mentions only
     units with links, so that other units of the data are islands and not an error. ``row_numbers`` says
     whether ids that run from 0 to n - 1 could be mere positions: libpysal makes those up when it gets none.
+    ``distances`` marks entries that are the lengths of the links, and not their weights.
     """
 
     matrix: csr_array
     labels: pd.Index | None = None
     edge_list: bool = False
     row_numbers: Literal["no", "maybe", "likely"] = "no"
+    distances: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """The dense labelled matrix, of 8 n² bytes."""
@@ -68,7 +70,9 @@ def as_weights(w: Any, *, name: str = "W") -> Weights:
         if bad.any():
             where = name_entries(entries.row[bad], entries.col[bad], labels)
             raise ValueError(f"{name} has {fault} at {where}. {way_out}")
-    return Weights(matrix, labels, isinstance(w, Weights) and w.edge_list, row_numbers(w))
+    if isinstance(w, Weights):
+        return replace(w, matrix=matrix, labels=labels)
+    return Weights(matrix, labels, row_numbers=row_numbers(w))
 
 
 def row_numbers(w: Any) -> Literal["no", "maybe", "likely"]:

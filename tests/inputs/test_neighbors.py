@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+import pymc_sw as sw
 from pymc_sw.inputs import nearest_neighbors
 
 POINTS = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), index=np.arange(130, 100, -1))
@@ -93,3 +94,24 @@ def test_columns_that_look_like_degrees_get_a_warning(recwarn):
     assert not recwarn.list
     with pytest.warns(UserWarning, match="'lon', 'lat' look like degrees.*degrees=True"):
         nearest_neighbors(places, 1)
+
+
+def test_distances_are_the_lengths_of_the_same_links():
+    lengths = cdist(POINTS, POINTS)
+    found = nearest_neighbors(POINTS, 4, distances=True).to_frame()
+    assert_allclose(found, lengths * brute_force(lengths.copy(), 4))
+    places = pd.DataFrame({"lon": [0, 0, 90], "lat": [0, 1, 0]})
+    km = nearest_neighbors(places, 2, degrees=True, distances=True).to_frame()
+    assert_allclose(km.loc[0], [0, 40_030.2 / 360, 40_030.2 / 4], rtol=1e-5)
+    with pytest.raises(ValueError, match=r"zero at \(row 0, column 3\).*same coordinates"):
+        nearest_neighbors(places.iloc[[0, 1, 2, 0]].to_numpy(), 1, distances=True)
+
+
+def test_distances_serve_a_decay_over_candidates_but_are_no_weights():
+    sim = sw.simulate(n=12, periods=4, random_seed=1)
+    lengths = nearest_neighbors(sim.coords, 4, distances=True)
+    W = sw.UnknownW(expected_neighbors=2, candidates=lengths, distance=lengths)
+    assert "distance_slope" in sw.sar(sim.formula, sim.data, W, unit="unit", time="time").named_vars
+    for w in (lengths, {0: lengths}):
+        with pytest.raises(ValueError, match="W holds distances"):
+            sw.KnownW(w)
