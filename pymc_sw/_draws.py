@@ -29,9 +29,9 @@ def flat_draws(variable: "xr.DataArray") -> Array:
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
-def batches(draws: int, size: int) -> Iterator[slice]:
-    """Runs of consecutive draws, each of which takes ``size`` numbers."""
-    length = max(_ENTRIES // size, min(_LEAST_DRAWS, _MOST_ENTRIES // size), 1)
+def batches(draws: int, size: int, most: int | None = None) -> Iterator[slice]:
+    """Runs of consecutive draws, each of which takes ``size`` numbers; of ``most`` draws if that is given."""
+    length = most or max(_ENTRIES // size, min(_LEAST_DRAWS, _MOST_ENTRIES // size), 1)
     return (slice(first, min(first + length, draws)) for first in range(0, draws, length))
 
 

@@ -33,7 +33,7 @@ class CandidateW(Operator):
     would fill in; the library's steps never ask for it.
     """
 
-    signature = "(n,l)"
+    signature, most_draws = "(n,l)", 1
     broadcasting = (*Operator.broadcasting, "lag", "lead")
 
     def __init__(self, links: CandidateLinks, standardize: bool) -> None:

@@ -32,6 +32,8 @@ class Operator:
     stochastic = False
     #: Are the rows of ``w`` divided by their sums to give W?
     standardize = False
+    #: How many draws ``terms`` can take at once; None for any number.
+    most_draws: int | None = None
     broadcasting: tuple[str, ...] = ("solve", "multipliers", "lags", "leads")
 
     def matrix(self, w: Array) -> Any:

@@ -119,7 +119,7 @@ def arrange(
 ) -> Layout:
     """Sort units and periods, and check that each pair has one row, or at most one if gaps are allowed.
 
-    Under ``missing="impute"`` the grid also gets the units that only ``all_units``, the ids of W, has.
+    The grid also gets the units that only ``all_units`` has: the ids of W, or those of a fit.
     """
     if unit is not None and unit == time:
         raise ValueError(f"unit= and time= both name {unit!r}. They must be different columns.")
@@ -131,7 +131,13 @@ def arrange(
             ids = ids.droplevel(ids.names.index(time))
     unit_codes, distinct = _factorize(ids, source, table)
     units = unique_labels(distinct, name="the data (once as text, once as a number)")
-    if missing == "impute" and all_units is not None and len(added := _only_in_w(all_units, units)):
+    if all_units is not None and len(added := _surplus(all_units, units)):
+        if missing == "impute":
+            warn(
+                f"W has units that the data lack: {listing(added)}. With missing='impute' they are taken to "
+                "exist unobserved, and all their values are imputed. If they do not belong, remove them "
+                "from W."
+            )
         units = plain_labels(units.append(added))
         distinct = distinct if ids.nlevels > 1 else distinct.append(added)
     order = natural_order(units)
@@ -159,17 +165,10 @@ def arrange(
     return replace(layout, rows=rows, ids=by_cell)
 
 
-def _only_in_w(all_units: Any, units: pd.Index) -> pd.Index:
+def _surplus(all_units: Any, units: pd.Index) -> pd.Index:
     labels = unique_labels(all_units, name="W")
     added = labels[surplus(labels, units, name="W")]
-    if not len(added):
-        return added
-    added = spelt_like(added, units, name="W")
-    warn(
-        f"W has units that the data lack: {listing(added)}. With missing='impute' they are taken to exist "
-        "unobserved, and all their values are imputed. If they do not belong, remove them from W."
-    )
-    return added
+    return spelt_like(added, units, name="W") if len(added) else added
 
 
 def _check_rows(layout: Layout, cells: Array, *, indexed: bool) -> None:

@@ -103,9 +103,11 @@ class Panel:
         >>> x, times = panel.design_for(next_year)  # the response is not needed
 
         The units keep their time groups, so the table may leave those out, but not contradict them.
-        Gaps are refused, unless the panel imputes its own and the caller, with ``gaps``, can fill them.
+        Gaps are refused, unless the panel has a meaning for its own and the caller asks for ``gaps``.
         """
         table, layout, order = (self if gaps else replace(self, missing="raise"))._arrange(data)
+        if layout.missing == "absent":
+            layout = layout.only(~self._absent_in(layout, order))
         if self.group_labels is not None and self.groups_column in table.columns:
             fitted = self.group_labels[self.groups][np.argsort(order)]
             check_same_groups(table, layout, self.groups_column, fitted)
@@ -122,7 +124,7 @@ class Panel:
             return None
         table, layout, order = self._arrange(data)
         if self.case_weights_column in table.columns:
-            needed = np.full(layout.shape, self.missing != "impute")
+            needed = ~self._absent_in(layout, order) & (self.missing != "impute")
             return read_case_weights(table, layout, self.case_weights_column, needed).take(order, axis=1)
         if (self.case_weights != self.case_weights[0]).any():
             raise ValueError(
@@ -131,12 +133,29 @@ class Panel:
             )
         return np.tile(self.case_weights[0], (len(layout.times), 1))
 
+    def rows_in(self, data: pd.DataFrame) -> Array:
+        """Which cells of its ``design_for`` a new table has a row for."""
+        _, layout, order = self._arrange(data)
+        return (layout.rows >= 0).reshape(layout.shape)[:, order]
+
     def arranged(self, table: pd.DataFrame) -> Layout:
-        """The layout of a new table, which may have gaps if the panel imputes its own."""
-        missing = self.missing if self.missing == "impute" else None
+        """The layout of a new table, which may have gaps if the panel has a meaning for its own."""
+        absent = self.missing == "absent" and self.is_panel
+        missing = self.missing if self.missing == "impute" or absent else None
         return arrange(
-            table, self.unit, self.time, missing, order_matters=bool(self.lag), fitted_times=self.times
+            table,
+            self.unit,
+            self.time,
+            missing,
+            self.units if absent else None,
+            order_matters=bool(self.lag),
+            fitted_times=self.times,
         )
+
+    def _absent_in(self, layout: Layout, order: Array) -> Array:
+        """The cells of a new table's layout that were fitted as absent."""
+        periods = self.times.get_indexer(layout.times)
+        return ~self.present[periods][:, np.argsort(order)] & (periods >= 0)[:, None]
 
     def _arrange(self, data: pd.DataFrame) -> tuple[pd.DataFrame, Layout, Array]:
         """A new table, its layout, and where each fitted unit is among its units."""
@@ -176,7 +195,9 @@ def read_panel(
     _check_options(time, fixed_effects, lag, dynamic, time_groups)
     lag = 1 if dynamic else lag
     table = flat_table(data)
-    layout = arrange(table, unit, time, missing, units, order_matters=bool(lag))
+    layout = arrange(
+        table, unit, time, missing, units if missing == "impute" else None, order_matters=bool(lag)
+    )
     _check_size(layout.units, layout.periods, fixed_effects, lag, dynamic)
     added_units = int((layout.rows.reshape(layout.shape) < 0).all(axis=0).sum())
     groups, group_labels = (None, None) if time_groups is None else read_groups(table, layout, time_groups)

@@ -94,6 +94,8 @@ class Equations:
         self.y: Array = np.asarray(observed, dtype=float)
         #: (time, unit): the cells that were observed and have an equation. Statistics use no others.
         self.counted: Array = ~np.isnan(np.atleast_2d(self.y))
+        if self.form.counted is not None:
+            self.counted &= self.form.counted
         self.dims, _ = axes_of(self.name, self.y.shape, model)
         self.coords = {dim: list(model.coords[dim]) for dim in self.dims if model.coords.get(dim)}
         check_match(found, model, self.description, self.form.operator, self.y)
@@ -120,7 +122,7 @@ class Equations:
         size = max([self.y.size, *(values[0].size for values in self.draws.values())])
         inputs = self._structural if self.description.unrestricted else self._declared
         with one_blas_thread():
-            for batch in batches(self.count, size):
+            for batch in batches(self.count, size, self.form.operator.most_draws):
                 yield batch, self.form.with_history(inputs(batch))
 
     def _declared(self, batch: slice) -> Inputs:

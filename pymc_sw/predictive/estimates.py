@@ -46,7 +46,8 @@ class Table(NamedTuple):
     def fitted(cls, panel: Panel) -> "Table":
         """The periods that the model explains."""
         weights = np.ones(panel.y.shape) if panel.case_weights is None else panel.case_weights
-        return cls(panel.times, panel.x, weights).at(slice(panel.lag, None))
+        x = np.where(panel.present[..., None], panel.x, 0.0)
+        return cls(panel.times, x, weights).at(slice(panel.lag, None))
 
     def at(self, periods: Array | slice) -> "Table":
         return Table(*(values[periods] for values in self))
@@ -66,6 +67,7 @@ class Table(NamedTuple):
 class Estimates(NamedTuple):
     """What a batch of draws holds that is no part of a table. Arrays are (draw, time or 1, unit)."""
 
+    #: Without ``unit_effect``, which is in ``effects``.
     given: Inputs
     #: ``beta`` and ``theta``, if the model has them, with an entry for every regressor.
     slopes: Point
@@ -106,6 +108,11 @@ class Estimator:
             x_missing[:, self.uncertain] = self.draws["x_missing"][batch]
         effects = given.mu - table.times_slopes(slopes.get("beta"), x_missing)
         effects = effects + given.absorbed + self.form.effects(given)
+        if (fixed := given.unit_effect) is not None and not self.form.filters_unit_effects:
+            # An error family holds them times ``I - rho W``.
+            effects = effects + (
+                self.form.operator.solve(given.rho, given.w, fixed) if self.form.error else fixed
+            )
 
         shared, y = None, panel.y[None]
         if given.loadings is not None:
@@ -115,7 +122,7 @@ class Estimator:
         if self.form.gaps is not None:
             y = Window(self.form.gaps.model, -panel.lag, panel.y.shape).fill(y, given.y_missing)
         scale = given.sigma[:, :1] * np.sqrt(table.weights[0])
-        return Estimates(given, slopes, x_missing, effects, scale, y, shared)
+        return Estimates(given._replace(unit_effect=None), slopes, x_missing, effects, scale, y, shared)
 
 
 def imputed_entries(panel: Panel, table: Table, fitted: Array) -> Array:

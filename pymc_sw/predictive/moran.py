@@ -38,8 +38,8 @@ def moran(
     operator = form.operator
     if W is not None:
         kind, panel = W if isinstance(W, KnownW) else KnownW(W), equations.panel
-        if panel is None:
-            operator = operator_by_label(kind, equations.coords.get(equations.dims[-1]))
+        if panel is None or kind.changes:
+            operator = operator_by_label(kind, *map(equations.coords.get, equations.dims[::-1]))
         else:
             operator = sparse_operator(kind, lambda w, name: align_weights(w, panel, name=name), panel.units)
     values = np.empty((2, equations.count))

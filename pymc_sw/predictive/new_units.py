@@ -31,11 +31,17 @@ _POPULATIONS = {
 }
 
 
-def has_new_units(equations: Equations, data: pd.DataFrame) -> bool:
+def has_new_units(equations: Equations, data: pd.DataFrame, W: Any) -> bool:
     """Does the table have any? Without W=, only a model that has no W can predict them."""
     panel = panel_of(equations)
     layout, is_new = find_new(panel, flat_table(data))
-    if is_new.any() and has_w(equations.form.operator):
+    if is_new.any() and equations.form.changes:
+        raise ValueError(
+            f"In the new data but not in the fitted data: {listing(layout.units[is_new])}. Where W changes "
+            "over time, or units come and go, only fitted units can be predicted. Correct the ids, or add "
+            "the units to the table with an empty response, and fit with missing='impute'."
+        )
+    if is_new.any() and has_w(equations.form.operator) and W is None:
         raise ValueError(
             f"In the new data but not in the fitted data: {listing(layout.units[is_new])}. To predict new "
             "units, pass W= over the old and new units together. Otherwise correct the ids."
@@ -97,7 +103,7 @@ class NewUnits:
 
     def _with_new_units(self, old: Estimates, batch: slice) -> Estimates:
         """Their y is the donor's: a draw of the initial values, and a start for the rest."""
-        given, form, draws = old.given, self.estimator.form, batch.stop - batch.start
+        given, draws = old.given, batch.stop - batch.start
         donors, n = self._donors(draws), len(self.panel.units)
 
         def extended(values: Array, new: Array | None = None) -> Array:
@@ -109,10 +115,7 @@ class NewUnits:
                 new = group_means(values, groups_of(self.panel))[..., self.groups]
             return np.concatenate([values, new], axis=2)
 
-        effects, drawn = old.effects, self._from_populations(batch)
-        if (fixed := given.unit_effect) is not None:  # an error family holds them filtered
-            effects = effects + (form.operator.solve(given.rho, given.w, fixed) if form.error else fixed)
-        effects = extended(effects)
+        effects, drawn = extended(old.effects), self._from_populations(batch)
         if "unit_effect" in drawn:
             effects += extended(given.random_effect, drawn["unit_effect"]) - extended(given.random_effect)
         loadings = shared = None
@@ -120,7 +123,7 @@ class NewUnits:
             loadings = extended(given.loadings.mT, drawn.get("loadings")).mT
             shared = extended(old.shared_loadings.mT).mT
         return old._replace(
-            given=given._replace(w=self.enlarged.w(given), unit_effect=None, loadings=loadings),
+            given=given._replace(w=self.enlarged.w(given), loadings=loadings),
             effects=effects,
             scale=np.sqrt(extended(old.scale**2, drawn.get("sigma2"))),
             y=extended(old.y),

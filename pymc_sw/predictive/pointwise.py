@@ -20,7 +20,7 @@ from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.distributions.gaps import labels_at
 from pymc_sw.distributions.likelihood import parts_of
 from pymc_sw.predictive.equations import Equations, cells_of, likelihoods
-from pymc_sw.predictive.reach import Reach, reaches
+from pymc_sw.predictive.reach import Reach, reaches, whole_reach
 from pymc_sw.predictive.student import student_conditionals
 
 _MOST_OBSERVATIONS, _MOST_VALUES = 1500, 20_000_000
@@ -80,7 +80,7 @@ def is_cheap(result: Result, model: pm.Model) -> bool:
         return True
     equations = Equations(result, model, 1)
     batch, given = next(iter(equations))
-    columns = _columns(equations.form, given, batch.stop, equations.y.shape[-1])
+    columns = _columns(equations.form, given, batch.stop, *equations.counted.shape)
     return values * columns.nnz / columns.shape[0] <= _MOST_STUDENT_TERMS
 
 
@@ -98,8 +98,8 @@ def _by_observation(equations: Equations, values: Array) -> xr.DataArray:
 def _gaussian(y: Array, form: Form, given: Inputs) -> Array:
     """(draw, time, unit), for a batch of draws."""
     periods, n = y.shape[-2:]
-    ones, lag = np.ones((1, 1, n)), form.time_lag or 1
-    h, e = ones / given.sigma**2, form.residual(y, given, form.operator.lag)
+    ones, lag = np.ones((1, periods if form.changes else 1, n)), form.time_lag or 1
+    h, e = ones / _sigma(form, given) ** 2, form.residual(y, given, form.operator.lag)
 
     def later(values: Array) -> Array:
         """y[t] also enters the errors of period t + lag, if there is one."""
@@ -126,16 +126,30 @@ def _gaussian(y: Array, form: Form, given: Inputs) -> Array:
     if after is not None:
         g = g + later(after.lead(pe))
         q = q + later((1 - share) * precision(after, after) - 2 * share * precision(now, after))
+    q = q if form.counted is None else np.where(form.counted, q, 1.0)
     return 0.5 * np.log(q / (2 * np.pi)) - g**2 * (0.5 / q)
 
 
 def _student(y: Array, form: Form, given: Inputs) -> Array:
     """(draw, time, unit), for a batch of draws."""
-    e, sigma, nu = np.broadcast_arrays(form.residual(y, given, form.operator.lag), given.sigma, given.nu)
-    columns = _columns(form, given, len(e), y.shape[-1])
-    return student_conditionals(e, sigma, nu[:, 0, 0], columns, form.time_lag or 1)
+    e, sigma, nu = np.broadcast_arrays(
+        form.residual(y, given, form.operator.lag), _sigma(form, given), given.nu
+    )
+    columns = _columns(form, given, *e.shape)
+    shape = (len(e), 1, -1) if form.changes else e.shape
+    found = student_conditionals(
+        e.reshape(shape), sigma.reshape(shape), nu[:, 0, 0], columns, form.time_lag or 1
+    )
+    return found.reshape(e.shape)
 
 
-def _columns(form: Form, given: Inputs, draws: int, n: int) -> sparse.csr_array:
+def _sigma(form: Form, given: Inputs) -> Array:
+    """Infinite where a cell has no equation, so that its error says nothing."""
+    return given.sigma if form.counted is None else np.where(form.counted, given.sigma, np.inf)
+
+
+def _columns(form: Form, given: Inputs, draws: int, periods: int, n: int) -> sparse.csr_array:
+    if form.changes:
+        return whole_reach(form, given, periods, n).columns(draws, periods * n)
     parts = [reach.columns(draws, n) for reach in reaches(form, given) if reach is not None]
     return sparse.hstack(parts, format="csr")

@@ -10,7 +10,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sw._typing import Array, Result, Seed
-from pymc_sw.distributions.form import Inputs
+from pymc_sw.distributions.form import Form, Inputs
+from pymc_sw.predictive.by_period import differs_by_period, scenario_by_period
 from pymc_sw.predictive.equations import Equations
 from pymc_sw.predictive.estimates import Estimator, Table, panel_of
 from pymc_sw.predictive.new_units import NewUnits, has_new_units
@@ -48,7 +49,8 @@ def predict(
         units of ``data`` are then predicted, given the y of the fitted ones, whose rows ``data`` needs only
         for new periods. W is standardised if the fitted one was. Beside estimated links, its nonzero entries
         to and from new units are added to each drawn graph. A new unit draws its effect, variance and
-        loadings from their population, or else takes those of a random fitted unit.
+        loadings from their population, or else takes those of a random fitted unit. If W changes over time,
+        this is instead the dict of the table's periods, where the fitted one lacks them.
     noise
         False gives draws of the expected y.
     draws
@@ -57,7 +59,8 @@ def predict(
     Returns
     -------
     A ``DataArray`` with the dims (chain, draw, time, unit) and the user's labels; a cross-section has no
-    ``time``. With new units it holds those alone.
+    ``time``. With new units it holds those alone. Under ``missing="absent"`` it is NaN where a unit does not
+    exist: in a fitted period as in the fit, and in a new one where ``data`` has no row for it.
     """
     equations, rng = Equations(idata, model, draws), np.random.default_rng(random_seed)
     shape, coords = equations.y.shape, equations.coords
@@ -68,12 +71,12 @@ def predict(
         generate = partial(_replicate, equations, rng if noise else None)
     else:
         panel = panel_of(equations)
-        if W is not None or has_new_units(equations, data):
+        if has_new_units(equations, data, W) or not (W is None or differs_by_period(equations)):
             new = NewUnits(equations, data, W, rng, noise)
             generate, times, units = new.generate, new.times, new.units
         else:
-            scenario = Scenario(equations, Table.read(panel, data, weighted=noise), rng if noise else None)
-            generate = partial(_follow, Estimator(equations), scenario)
+            form, scenario = _scenario(equations, data, W, rng if noise else None)
+            generate = partial(_follow, form, Estimator(equations), scenario)
             times, units = scenario.table.times, panel.units
         labels = {"time": times, "unit": units}
         coords = {dim: labels[dim] for dim in equations.dims}
@@ -97,5 +100,13 @@ def _replicate(equations: Equations, rng: np.random.Generator | None, batch: sli
     return without_dynamics(form).generate(given._replace(mu=mu, lagged_mu=lagged_mu), errors)
 
 
-def _follow(estimator: Estimator, scenario: Scenario, batch: slice, given: Inputs) -> Array:
-    return scenario.generate(estimator.form, estimator(batch, given), batch.stop - batch.start)
+def _scenario(
+    equations: Equations, data: pd.DataFrame, W: Any, rng: np.random.Generator | None
+) -> tuple[Form, Scenario]:
+    if differs_by_period(equations):
+        return scenario_by_period(equations, data, W, rng)
+    return equations.form, Scenario(equations, Table.read(panel_of(equations), data, rng is not None), rng)
+
+
+def _follow(form: Form, estimator: Estimator, scenario: Scenario, batch: slice, given: Inputs) -> Array:
+    return scenario.generate(form, estimator(batch, given), batch.stop - batch.start)

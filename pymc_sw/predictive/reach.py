@@ -15,6 +15,7 @@ class Reach:
     """``L = own * I + sum(coefficient * matrix)`` for a batch of draws.
 
     Numbers are floats or (draw, 1, 1). A matrix is (draw, n, n), or one for all draws, which may be sparse.
+    That of a W that changes spans all periods, and so must the values that it is applied to.
     """
 
     own: Any
@@ -33,13 +34,16 @@ class Reach:
     def inner(self, other: "Reach", weights: Array) -> Array:
         """The diagonal of ``L' diag(weights) other``, along the last axis."""
         pairs = (a * b * _times(weights, left * right) for a, left in self.terms for b, right in other.terms)
-        return sum(
-            pairs, weights * (self.own * (other.own + other._diagonal()) + other.own * self._diagonal())
-        )
+        n = weights.shape[-1]
+        diagonal = self.own * (other.own + other._diagonal(n)) + other.own * self._diagonal(n)
+        return sum(pairs, weights * diagonal)
 
-    def _diagonal(self) -> Any:
+    def _diagonal(self, n: int) -> Any:
         """That of the terms."""
-        return sum(a * (m.diagonal() if m.ndim == 2 else m.diagonal(0, 1, 2)[:, None]) for a, m in self.terms)
+        return sum(
+            a * (m.diagonal().reshape(-1, n) if m.ndim == 2 else m.diagonal(0, 1, 2)[:, None])
+            for a, m in self.terms
+        )
 
     def columns(self, draws: int, n: int, first: int = 0) -> sparse.csr_array:
         """Each column of each draw's L, as a row of length n. The columns before ``first`` are left out."""
@@ -67,7 +71,16 @@ def reaches(form: Form, given: Inputs) -> tuple[Reach, Reach | None]:
     return now, less(0.0, given.rho) if form.time_lag else None
 
 
+def whole_reach(form: Form, given: Inputs, periods: int, n: int) -> Reach:
+    """For a W that changes: from all cells into all errors, as if the panel were one period."""
+    now, after = reaches(form, given)
+    if after is None:
+        return now
+    earlier = sparse.eye_array(periods * n, k=-n * (form.time_lag or 1), format="csr")
+    return Reach(now.own, now.terms + (after @ Reach(0.0, [(1.0, earlier)])).terms)
+
+
 def _times(values: Array, matrix: Any) -> Array:
     if matrix.ndim > 2:
         return values @ matrix
-    return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(values.shape)
+    return (values.reshape(-1, matrix.shape[0]) @ matrix).reshape(values.shape)

@@ -30,7 +30,7 @@ class Scenario:
         self.table, self.rng, panel = table, rng, panel_of(equations)
         recipe = facts(equations.model).get("recipe")
         self.fitted = fitted_periods(panel, table.times)
-        self.sources = _lag_sources(panel, table.times)
+        self.sources = lag_sources(panel, table.times)
         self.imputed = imputed_entries(panel, table, self.fitted)
 
         #: A prior of the user's own need not say what the factors of another period are.
@@ -101,7 +101,7 @@ def fitted_periods(panel: Panel, times: pd.Index) -> Array:
     return panel.times[panel.lag :].get_indexer(times)
 
 
-def _lag_sources(panel: Panel, times: pd.Index) -> Array:
+def lag_sources(panel: Panel, times: pd.Index) -> Array:
     """For each period, the predicted row that it follows from; if negative, the observed row from the end."""
     if not panel.lag:
         return np.empty(0, int)
