@@ -52,6 +52,7 @@ from .results.diagnosis import Diagnosis as Diagnosis
 from .results.diagnosis import diagnose as diagnose
 from .results.effects import effects as effects
 from .results.imputed import imputed as imputed
+from .results.links import edges as edges
 from .results.links import links as links
 from .results.links import select_links as select_links
 from .results.links import to_libpysal as to_libpysal

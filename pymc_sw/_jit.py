@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.registry import CPUDispatcher
+from numba.extending import overload
 
 F = TypeVar("F", bound=Callable[..., object])
 # Sums may be reordered, but infinities keep their meaning.
@@ -25,8 +26,11 @@ def kernel(function: F, **options: Any) -> F:
 
 
 def inplace(function: F) -> F:
-    """A kernel whose caller allocates its arrays. It counts no references, and so compiles far sooner."""
-    return kernel(function, _nrt=False)
+    """A kernel whose caller allocates its arrays. It counts no references, and so compiles far sooner.
+
+    Other threads can run meanwhile.
+    """
+    return kernel(function, _nrt=False, nogil=True)
 
 
 def routine(function: F, **options: Any) -> F:
@@ -38,6 +42,20 @@ def routine(function: F, **options: Any) -> F:
 def leaf(function: F) -> F:
     """A routine that allocates nothing. Counting references to its arrays would cost more than its work."""
     return routine(function, _nrt=False)
+
+
+def by_type(leaves: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """One name for several leaves. The class of the first argument, a named tuple, picks one to compile."""
+
+    def call(first: Any, *rest: Any) -> Any:
+        return leaves[type(first)](first, *rest)
+
+    def compiled(first: Any, *rest: Any) -> Callable[..., Any]:
+        chosen = leaves[first.instance_class]
+        return lambda first, *rest: chosen(first, *rest)
+
+    overload(call, jit_options={"_nrt": False}, strict=False)(compiled)
+    return call
 
 
 class _Callee(CPUDispatcher):

@@ -27,10 +27,15 @@ def memory_limit() -> float:
         return limit
 
 
-def check_memory(model: pm.Model, variables: Sequence[Tensor], iterations: int) -> None:
-    """Refuse a run whose draws cannot fit. PyMC holds them twice while it builds the result."""
+def check_memory(model: pm.Model, variables: Sequence[Tensor], iterations: int, working: int = 0) -> None:
+    """Refuse a run whose draws and ``working`` bytes cannot fit. PyMC holds the draws twice at the end."""
+    if working > memory_limit():
+        raise MemoryError(
+            f"Estimating these links would need about {working / 1e9:,.1f} GB of memory, and there are "
+            f"{memory_limit() / 1e9:.1f} GB. Use fewer candidates, chains or cores."
+        )
     sizes = {variable.name: bytes_of(variable, model) for variable in variables}
-    needed = 2 * iterations * (sum(sizes.values()) + 64)
+    needed = working + 2 * iterations * (sum(sizes.values()) + 64)
     if needed > memory_limit():
         raise MemoryError(
             f"{iterations:,} iterations over all chains would need about {needed / 1e9:,.0f} GB of memory, "

@@ -58,7 +58,9 @@ class SpatialStep(ChainStep):
         compile_kwargs: dict[str, Any] | None = None,
         initial_point: Point | None = None,
         blocked: bool = True,
+        threads: int = 1,
     ) -> None:
+        self.threads = threads
         self.reading = reading = read(pm.modelcontext(model))
         claimed = self.claims(reading)
         self.vars = list(claimed) if vars is None else get_value_vars_from_user_vars(vars, reading.model)
@@ -127,6 +129,8 @@ class SpatialStep(ChainStep):
         start = self.reading.start
         check_model(self.reading, start)
         self.target = Target(self.reading, start, self.collapse)
+        if self.reading.supported:
+            self.target.kind.threads = self.threads
         self._reset()
 
     def _reset(self) -> None:

@@ -4,26 +4,41 @@ All answer the same questions about their state ``w``. Series are (unit, time).
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point
+from pymc_sw.custom_steps.logdet_choice import choose_logdet
 from pymc_sw.custom_steps.parts import Part
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.distributions.changing import ChangingW
 from pymc_sw.kernels import determinant
 from pymc_sw.kernels.filtered import SparseRows
-from pymc_sw.kernels.graph import Graph, LinkPrior, candidates_among, graph_lag, graph_of, omega_of
+from pymc_sw.kernels.graph import (
+    Graph,
+    LinkPrior,
+    candidates_among,
+    followers_among,
+    graph_lag,
+    graph_of,
+    omega_of,
+)
 from pymc_sw.kernels.likelihood import Metric, Regression
 from pymc_sw.kernels.moments import Moments, combined_pencil, moments_of
 from pymc_sw.kernels.pencil import Pencil, graph_pencil
+from pymc_sw.kernels.wilson import Walker
+from pymc_sw.logdet.factors import Pattern
 
 
 class GivenW:
     #: Is ``log_det`` cheap enough to evaluate at a whole grid of rho?
     tabulated = True
+
+    def walker_at(self, inverse_temperature: float) -> Walker | None:
+        return None
 
     def __init__(self, reading: Reading, start: Point) -> None:
         self.candidates = reading.given.candidates
@@ -109,6 +124,20 @@ class EstimatedW:
         self._even_load = reading.volume_ignores_graph
         self.state = Part(reading, [reading.graph], self._graph)
         self.prior = Part(reading, reading.parameters(reading.graph), self._prior)
+        self.followers, self.threads = followers_among(self.candidates), 1
+        self._forests = choose_logdet(reading, start).forests
+
+    def walker_at(self, inverse_temperature: float) -> Walker | None:
+        """None unless forests serve. They cannot on a hot rung, whose power of ``|A|`` is not whole."""
+        if not self._forests or inverse_temperature < 1:
+            return None
+        return Walker(*self._order_and_ranks, self._forests, self.threads)
+
+    @cached_property
+    def _order_and_ranks(self) -> tuple[Array, Array]:
+        links = self.rules.links
+        order = np.arange(links.n) if links.complete else Pattern([links.matrix(~links.spare)]).banded_order
+        return order.astype(np.int64), np.argsort(order)
 
     def _graph(self, omega: Array) -> Graph:
         return graph_of(omega, self.candidates, self.standardize)

@@ -152,7 +152,9 @@ class Replica:
 
     def likelihood(self, inverse_temperature: float) -> Likelihood:
         given = Parameters(self.coefs, self.rho, self.precision, inverse_temperature)
-        found = likelihood_of(self.w, self.regression, self.metric, self.slope_prior, given)
+        found = likelihood_of(
+            self.w, self.regression, self.metric, self.slope_prior, given, self.target.kind.followers
+        )
         return found._replace(load_power=0.0) if self.target.reading.volume_ignores_graph else found
 
     def marginals(self, rhos: Array, inverse_temperature: float) -> Array:
@@ -175,8 +177,11 @@ class Replica:
 
     def fit(self) -> float:
         """What the inverse temperature multiplies: the log likelihood less ``untempered_term``."""
+        return self.declared.power * self.log_det + self.fit_without_jacobian()
+
+    def fit_without_jacobian(self) -> float:
         feedback = float(self.target.feedback_term(self.rho, self.dynamics, self.w))
-        return self.declared.power * self.log_det + feedback + self._error_fit() - self.stand_in
+        return feedback + self._error_fit() - self.stand_in
 
     def _error_fit(self) -> float:
         target, time_effects = self.target, self.declared.time_effects

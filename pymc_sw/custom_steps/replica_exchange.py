@@ -13,6 +13,7 @@ from pymc_sw._typing import Array, Point, Tensor
 from pymc_sw.custom_steps.base import ChainState, SpatialStep
 from pymc_sw.custom_steps.blocks import Block
 from pymc_sw.custom_steps.ladder import Population
+from pymc_sw.custom_steps.logdet_choice import check_invertible
 from pymc_sw.custom_steps.naming import LINK_STATS
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.remainder import Remainder
@@ -94,6 +95,8 @@ class ReplicaExchange(SpatialStep):
         return Competence.INCOMPATIBLE
 
     def _make_blocks(self) -> list[Block]:
+        if len(self.ladder) > 1 and self.reading.form.simultaneous:
+            check_invertible(self.reading.op(self.reading.graph).rules.n, "there are several temperatures")
         self.vars = list(self.reading.values)  # an exchange moves them all
         return super()._make_blocks()
 
@@ -124,7 +127,9 @@ class ReplicaExchange(SpatialStep):
             cold, found = self.sweep(population, (sweeps + part) // rounds)
             totals.update(found)
             totals["diverging"] += bool(self.remainder and self.remainder.update(population, self.tune))
-        stats = {"round_trips": 0, **totals, "exchange_rate": population.exchange_rate, "fit": cold.fit()}
+        alone = len(self.ladder) == 1 and self.target.kind.walker_at(population.ladder[0])
+        fit = cold.fit_without_jacobian() if alone else cold.fit()  # forests never give log|A| itself
+        stats = {"round_trips": 0, **totals, "exchange_rate": population.exchange_rate, "fit": fit}
         if self.tune:
             population.tune()
         return stats

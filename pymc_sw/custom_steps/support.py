@@ -103,7 +103,7 @@ def _values_around(
 
 def _check_rho(reading: Reading, start: Point) -> None:
     """Refuse a prior for rho, or a fixed rho, that reaches a singular or explosive filter."""
-    rhos = _reach_of_rho(reading, start)
+    rhos = reach_of_rho(reading, start)
     low, high, remedy = rhos.min(initial=0), rhos.max(initial=0), ""
     if reading.graph is None:
         candidates = reading.given.candidates
@@ -122,7 +122,7 @@ def _check_rho(reading: Reading, start: Point) -> None:
         )
 
 
-def _reach_of_rho(reading: Reading, start: Point) -> Array:
+def reach_of_rho(reading: Reading, start: Point) -> Array:
     value: Tensor = reading.rho
     if value is None:
         return Function([reading.inputs.rho], reading.values)(start)[0]

@@ -18,6 +18,8 @@ from scipy.linalg import blas, lapack
 from pymc_sw._jit import inplace, kernel, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph, neighbor, return_weight, share
+from pymc_sw.kernels.proposals import MOST_ROWS
+from pymc_sw.kernels.stream import Stream
 from pymc_sw.kernels.vectors import add, fill
 
 #: Up to this size, elimination that skips zeros is quicker than LAPACK.
@@ -27,7 +29,7 @@ _BLOCK = 48
 
 
 class Determinant(NamedTuple):
-    """For a scan that visits the rows in order. It keeps only the columns of B that are still to come."""
+    """A scan must visit the rows in order, and keeps only the columns of B that are still to come."""
 
     #: ``B.T``, so that a column is contiguous; empty if the likelihood has no Jacobian.
     columns: Array
@@ -35,6 +37,8 @@ class Determinant(NamedTuple):
     power: float
     #: Which rows have changed.
     changed: Array
+    #: Room for a small determinant.
+    work: Array
 
 
 def log_det(graph: Graph, rho: float) -> float:
@@ -42,9 +46,11 @@ def log_det(graph: Graph, rho: float) -> float:
     return _factorize(graph, rho, False)[1]
 
 
-def invert(graph: Graph, rho: float) -> tuple[Array, float]:
-    """``inv(A).T`` and ``log|A|``."""
-    return _factorize(graph, rho, True)
+def invert(graph: Graph, rho: float, power: float) -> tuple[Determinant, float]:
+    """For moves under ``|A| ** power``; and ``log|A|``, if that is part of the target."""
+    columns, value = _factorize(graph, rho, True) if power else (np.empty((0, 0)), 0.0)
+    changed, work = np.zeros(len(graph.counts), np.bool_), np.empty((MOST_ROWS, MOST_ROWS))
+    return Determinant(columns, rho, power, changed, work), value
 
 
 def _factorize(graph: Graph, rho: float, inverse: bool) -> tuple[Array, float]:
@@ -140,24 +146,44 @@ def replace_row(columns: Array, graph: Graph, i: int, rho: float, start: int, st
 
 
 @leaf
-def rows_ratio(columns: Array, graph: Graph, changed: Array, rho: float, work: Array) -> float:
-    """``|A'| / |A|`` for the graph's new rows ``changed``: ``det(A'[changed] @ B[:, changed])``."""
-    size, ratio = changed.size, 1.0
+def open_rows(determinant: Determinant, graph: Graph, rows: Array) -> float:
+    return 0.0
+
+
+@leaf
+def rows_log_det(determinant: Determinant, graph: Graph, rows: Array) -> float:
+    """``log|A'| - log|A|`` for the graph's new ``rows``: that of ``det(A'[rows] @ B[:, rows])``."""
+    if not determinant.columns.size:
+        return 0.0
+    for p in range(rows.size):
+        for q in range(rows.size):
+            determinant.work[p, q] = row_times(graph, rows[p], determinant.rho, determinant.columns[rows[q]])
+    return np.log(small_det(determinant.work, rows.size))
+
+
+@leaf
+def close_rows(determinant: Determinant, graph: Graph, rows: Array, changed: bool, stream: Stream) -> None:
+    for place in range(rows.size if changed and determinant.columns.size else 0):
+        replace_row(determinant.columns, graph, rows[place], determinant.rho, 0, len(determinant.columns))
+
+
+@leaf
+def small_det(work: Array, size: int) -> float:
+    """Of the leading block, in place. Each pivot is the ratio for one row, and positive while A is stable."""
+    product = 1.0
     for p in range(size):
-        for q in range(size):
-            work[p, q] = row_times(graph, changed[p], rho, columns[changed[q]])
-    for p in range(size):  # each pivot is the ratio for one row, which is positive while A is stable
-        ratio *= work[p, p]
+        product *= work[p, p]
         for q in range(p + 1, size):
-            add(work[q, :size], -work[q, p] / work[p, p], work[p])
-    return ratio
+            for r in range(p + 1, size):
+                work[q, r] -= work[q, p] / work[p, p] * work[p, r]
+    return product
 
 
-def blocks(determinant: Determinant, graph: Graph) -> Iterator[tuple[int, int]]:
-    """The ranges of rows for a scan to visit, bringing the later columns up to date after each."""
+def blocks(determinant: Determinant, graph: Graph) -> Iterator[Array]:
+    """The runs of rows for a scan to visit, bringing the later columns up to date after each."""
     n, columns = len(graph.counts), determinant.columns
     for start in range(0, n, _BLOCK):
-        yield start, min(start + _BLOCK, n)
+        yield np.arange(start, min(start + _BLOCK, n))
         if (
             start + _BLOCK < len(columns)
             and (rows := start + np.flatnonzero(determinant.changed[start:])).size
@@ -193,7 +219,7 @@ def open_row(determinant: Determinant, graph: Graph, i: int, returns: Array) -> 
 
 
 @leaf
-def close_row(determinant: Determinant, graph: Graph, i: int) -> float:
+def close_row(determinant: Determinant, graph: Graph, i: int, stream: Stream) -> float:
     """Take in a new row ``i``. Returns the change in ``log|A|``."""
     n, determinant.changed[i] = len(determinant.columns), True
     stop = min(i - i % _BLOCK + _BLOCK, n)

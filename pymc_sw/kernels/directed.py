@@ -6,8 +6,9 @@ import numpy as np
 
 from pymc_sw._jit import inplace
 from pymc_sw._typing import Array
-from pymc_sw.kernels.determinant import Determinant, blocks, close_row, open_row
+from pymc_sw.kernels.determinant import Determinant, blocks
 from pymc_sw.kernels.graph import Graph, LinkPrior
+from pymc_sw.kernels.jacobian import Jacobian, close_row, open_row
 from pymc_sw.kernels.likelihood import Likelihood, total_load
 from pymc_sw.kernels.quadratic import Quadratic, commit_row, describe_row, empty_quadratic
 from pymc_sw.kernels.residuals import Residuals, residuals_at
@@ -17,7 +18,10 @@ from pymc_sw.kernels.stream import Stream
 
 
 class Effort(NamedTuple):
-    """A row's passes over its flips, and the swaps and moves of pairs that follow each."""
+    """A row's passes over its flips, and the swaps and moves of pairs that follow each.
+
+    Forests make no moves of pairs.
+    """
 
     passes: int
     swaps: int
@@ -32,16 +36,21 @@ class _Scan(NamedTuple):
     #: Room for a row's count weights, its returns, and its moves.
     count_weights: Array
     returns: Array
+    ends: Array
+    hits: Array
     work: Array
 
 
 def scan_directed(
-    graph: Graph, prior: LinkPrior, likelihood: Likelihood, inverse: Array, effort: Effort, stream: Stream
+    graph: Graph, prior: LinkPrior, likelihood: Likelihood, jacobian: Jacobian, effort: Effort, stream: Stream
 ) -> tuple[int, float]:
-    """Update the graph, using up ``inv(A).T``. Returns the moves and the change in ``log|A|``."""
-    residuals, (n, width) = residuals_at(graph, likelihood, stream), graph.linked.shape
+    """Update the graph, using up an inverse. Returns the moves and, under that, the change in ``log|A|``."""
+    residuals, width = residuals_at(graph, likelihood, stream), graph.linked.shape[1]
     quadratic = empty_quadratic(residuals, graph)
-    determinant = Determinant(inverse, likelihood.rho, likelihood.jacobian_power, np.zeros(n, np.bool_))
+    if isinstance(jacobian, Determinant):
+        runs, ends = blocks(jacobian, graph), np.empty((0, 0), np.uint8)
+    else:
+        runs, ends, effort = iter([jacobian.order]), jacobian.ends, effort._replace(pairs=0)
     scan = _Scan(
         effort,
         likelihood.loadings,
@@ -49,36 +58,38 @@ def scan_directed(
         pairs=empty_pairs(width if effort.pairs else 0),
         count_weights=np.empty(width + 2),
         returns=np.empty(width),
+        ends=ends,
+        hits=np.empty(ends.shape[1]),
         work=np.empty((2, width)),
     )
     moves, log_det_change = 0, 0.0
-    for rows in blocks(determinant, graph):
-        made, change = _scan(rows, graph, prior, residuals, quadratic, determinant, scan, stream)
+    for rows in runs:
+        made, change = _scan(rows, graph, prior, residuals, quadratic, jacobian, scan, stream)
         moves, log_det_change = moves + made, log_det_change + change
     return moves, log_det_change
 
 
 @inplace
 def _scan(
-    rows: tuple[int, int],
+    rows: Array,
     graph: Graph,
     prior: LinkPrior,
     residuals: Residuals,
     quadratic: Quadratic,
-    determinant: Determinant,
+    jacobian: Jacobian,
     scan: _Scan,
     stream: Stream,
 ) -> tuple[int, float]:
-    rho, effort = determinant.rho, scan.effort
+    rho, effort = jacobian.rho, scan.effort
     loadings, count_weights = scan.loadings, scan.count_weights
     load, moves, log_det_change = total_load(graph, loadings), 0, 0.0
-    for i in range(rows[0], rows[1]):
+    for i in rows:
         load -= loadings[graph.counts[i]] ** 2
         for k in range(count_weights.size):
             count_weights[k] = prior.count_weights[prior.kinds[i], k]
             count_weights[k] += scan.load_power * np.log(load + loadings[k] ** 2) if scan.load_power else 0.0
         describe_row(quadratic, residuals, graph, i, rho)
-        open_row(determinant, graph, i, scan.returns)
+        open_row(jacobian, graph, i, scan.returns)
         row = Row(
             i,
             graph.shares,
@@ -86,8 +97,10 @@ def _scan(
             prior.log_odds[i],
             scan.returns,
             rho,
-            determinant.power,
+            jacobian.power,
             prior.identified,
+            scan.ends,
+            scan.hits,
         )
 
         changes = 0
@@ -100,7 +113,7 @@ def _scan(
 
         if changes:
             commit_row(quadratic, residuals, graph, i, rho)
-            log_det_change += close_row(determinant, graph, i)
+            log_det_change += close_row(jacobian, graph, i, stream)
         load += loadings[graph.counts[i]] ** 2
         moves += changes
     return moves, log_det_change

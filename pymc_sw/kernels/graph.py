@@ -9,6 +9,14 @@ from pymc_sw._typing import Array
 from pymc_sw.kernels.vectors import add
 
 
+class Followers(NamedTuple):
+    """The units that may link to unit ``i`` are among ``units[starts[i] : stops[i]]``."""
+
+    starts: Array
+    stops: Array
+    units: Array
+
+
 class Graph(NamedTuple):
     """Row ``i`` has a slot for each unit that may be its neighbour. Change it only through ``toggle``."""
 
@@ -51,6 +59,15 @@ def candidates_among(allowed: Array) -> Array:
     first = np.argsort(~allowed, axis=1, kind="stable")[:, :width]
     padded = np.where(np.take_along_axis(allowed, first, 1), first, np.arange(n)[:, None])
     return np.sort(padded, axis=1).astype(np.int32)
+
+
+def followers_among(candidates: Array) -> Followers:
+    n, width = candidates.shape
+    if width == n:
+        return Followers(np.zeros(n, np.int64), np.full(n, n), np.arange(n))
+    rows, slots = np.nonzero(candidates != np.arange(n)[:, None])
+    sizes = np.bincount(followed := candidates[rows, slots], minlength=n)
+    return Followers(sizes.cumsum() - sizes, sizes.cumsum(), rows[np.argsort(followed, kind="stable")])
 
 
 def in_slots(matrix: Array, candidates: Array, dtype: type) -> Array:
@@ -198,12 +215,11 @@ def is_identified(graph: Graph) -> bool:
 
 
 @leaf
-def count_edges(graph: Graph) -> int:
-    """Of a symmetric graph."""
-    ends = 0
-    for i in range(len(graph.counts)):
-        ends += graph.counts[i]
-    return ends // 2
+def count_links(graph: Graph, rows: Array) -> int:
+    links = 0
+    for i in rows:
+        links += graph.counts[i]
+    return links
 
 
 @leaf

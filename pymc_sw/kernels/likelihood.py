@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.graph import Graph, LinkPrior, add_row_lag
+from pymc_sw.kernels.graph import Followers, Graph, LinkPrior, add_row_lag
 from pymc_sw.kernels.vectors import add, assign, dot
 
 
@@ -73,6 +73,7 @@ class Likelihood(NamedTuple):
     rho: float
     #: Does a row of W reach the residuals of the units that link to it, as in an SDEM?
     spreads: bool
+    followers: Followers
     #: The ``a`` of a row with 0, 1, 2... links: its entry of ``A @ 1`` in the error families, and else 1.
     loadings: Array
     #: These three include the inverse temperature. The last is the power of ``sum(a ** 2)`` in the target.
@@ -89,7 +90,12 @@ class Parameters(NamedTuple):
 
 
 def likelihood_of(
-    graph: Graph, regression: Regression, metric: Metric, slope_prior: SlopePrior, given: Parameters
+    graph: Graph,
+    regression: Regression,
+    metric: Metric,
+    slope_prior: SlopePrior,
+    given: Parameters,
+    followers: Followers,
 ) -> Likelihood:
     size, error = len(graph.shares), regression.error
     return Likelihood(
@@ -99,6 +105,7 @@ def likelihood_of(
         given.coefs,
         given.rho,
         spreads=error and bool(regression.lagged.any()),
+        followers=followers,
         loadings=1 - given.rho * np.arange(size) * graph.shares if error else np.ones(size),
         precision=given.inverse_temperature * given.precision,
         jacobian_power=given.inverse_temperature * regression.power,

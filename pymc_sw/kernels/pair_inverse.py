@@ -11,10 +11,26 @@ import numpy as np
 
 from pymc_sw._jit import leaf, routine
 from pymc_sw._typing import Array
-from pymc_sw.kernels.graph import Graph
+from pymc_sw.kernels.determinant import Determinant
+from pymc_sw.kernels.graph import Graph, toggle_both
+from pymc_sw.kernels.stream import Stream
 from pymc_sw.kernels.vectors import add
 
 _DELAY = 32
+
+
+class End(NamedTuple):
+    """One end of a flip. The row's weighted sum ``x`` gains ``keep * x + take * (the other's value)``."""
+
+    #: 0 or 1.
+    side: int
+    unit: int
+    other: int
+    #: The row's number of links.
+    before: int
+    after: int
+    keep: float
+    take: float
 
 
 class PairInverse(NamedTuple):
@@ -29,6 +45,7 @@ class PairInverse(NamedTuple):
     diagonal: Array
     own: Array
     other: Array
+    rho: float
 
 
 class PairBlock(NamedTuple):
@@ -39,16 +56,48 @@ class PairBlock(NamedTuple):
     jj: float
 
 
-def pair_inverse(columns: Array, graph: Graph) -> PairInverse:
-    """From ``inv(A).T``, which is overwritten with ``inv(M) = inv(A) @ inv(D)``. It may be empty."""
-    n = len(graph.counts)
+def pair_inverse(determinant: Determinant, graph: Graph) -> PairInverse:
+    """Its ``inv(A).T`` is overwritten with ``inv(M) = inv(A) @ inv(D)``. That may be empty."""
+    n, columns = len(graph.counts), determinant.columns
     diagonal, own, other = np.zeros((3, n))
     if columns.size:
         columns *= graph.shares[graph.counts][:, None]
         diagonal[:] = columns.diagonal()
     return PairInverse(
-        columns, np.empty((n, _DELAY)), np.empty((_DELAY, n)), np.zeros(1, np.int64), diagonal, own, other
+        columns,
+        np.empty((n, _DELAY)),
+        np.empty((_DELAY, n)),
+        np.zeros(1, np.int64),
+        diagonal,
+        own,
+        other,
+        determinant.rho,
     )
+
+
+@leaf
+def open_pairs(inverse: PairInverse, i: int) -> None:
+    read_column(inverse.own, inverse, i, i)
+
+
+@leaf
+def pair_ratio(inverse: PairInverse, graph: Graph, a: End, b: End) -> float:
+    """``|A'| / |A|``."""
+    return block_ratio(inverse, a.unit, b.unit, _change(inverse.rho, a, b)) * (1 + a.keep) * (1 + b.keep)
+
+
+@leaf
+def flip_pair(inverse: PairInverse, graph: Graph, slot: int, a: End, b: End, stream: Stream) -> bool:
+    toggle_both(graph, a.unit, slot)
+    if inverse.upper.size:
+        change_block(inverse, a.unit, b.unit, _change(inverse.rho, a, b))
+    return True
+
+
+@leaf
+def _change(rho: float, a: End, b: End) -> PairBlock:
+    """Of M. D holds ``1 / share``."""
+    return PairBlock(-a.keep / abs(a.take), -rho * (a.after - a.before), -b.keep / abs(b.take))
 
 
 @leaf

@@ -11,7 +11,7 @@ from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import (
     Graph,
     LinkPrior,
-    count_edges,
+    count_links,
     flip_sign,
     has_link,
     is_identified,
@@ -71,9 +71,9 @@ def apply_move(graph: Graph, move: Array, symmetric: bool) -> None:
 
 
 @leaf
-def apply_with_prior(graph: Graph, move: Array, rows: Array, prior: LinkPrior) -> float:
-    """Make a move, which changes ``rows``, and return the change in the log prior."""
-    gain, edges = 0.0, count_edges(graph) if prior.pooled else 0
+def apply_with_prior(graph: Graph, move: Array, rows: Array, prior: LinkPrior, links: int) -> float:
+    """Make a move, which changes ``rows`` of a graph of so many ``links``. Returns the log prior's gain."""
+    gain, edges = 0.0, links // 2
     for p in range(len(move)):
         sign = flip_sign(graph, move[p, 0], move[p, 1])
         gain += sign * prior.log_odds[move[p, 0], move[p, 1]] + pooled_gain(prior, edges, sign)
@@ -91,7 +91,7 @@ def sweep_prior(
     graph: Graph, prior: LinkPrior, affinity: Array, links: Array, rows: Array, stream: Stream
 ) -> None:
     """Update a graph under its prior alone: a flip of every link, and four proposals for each row."""
-    n, width = graph.linked.shape
+    (n, width), total = graph.linked.shape, graph.counts.sum()
     for i in range(n):
         for turn in range(width + 4):
             if turn >= width:
@@ -101,9 +101,12 @@ def sweep_prior(
             else:
                 continue
             move = links[:length]
-            gain = apply_with_prior(graph, move, rows[: list_rows(rows, graph, move, prior.symmetric)], prior)
+            changed = rows[: list_rows(rows, graph, move, prior.symmetric)]
+            others = total - count_links(graph, changed)
+            gain = apply_with_prior(graph, move, changed, prior, total)
             if not (accepted(gain + hastings, stream) if turn >= width else flips(gain, exponential(stream))):
                 apply_move(graph, move, prior.symmetric)
+            total = others + count_links(graph, changed)
 
 
 @leaf
@@ -205,7 +208,10 @@ def _trade(
 @leaf
 def _exchange(graph: Graph, i: int, links: Array, stream: Stream) -> tuple[int, float]:
     """The symmetric links i-j and u-v become i-v and u-j. This moves even when the limits leave no room."""
-    u = below(len(graph.counts), stream)
+    width = graph.linked.shape[1]
+    u = unit_in(
+        graph, unit_in(graph, i, below(width, stream)), below(width, stream)
+    )  # they share a candidate
     to_j, to_v = _pick_neighbor(graph, i, stream), _pick_neighbor(graph, u, stream)
     if to_j < 0 or to_v < 0:
         return 0, 0.0

@@ -43,7 +43,8 @@ def empty_quadratic(residuals: Residuals, graph: Graph) -> Quadratic:
     (n, width), series = graph.linked.shape, residuals.series
     periods, shared = len(series) * series.shape[2], residuals.metric.steady and width == n
     own_effects = residuals.metric.absorbed.shape[1]
-    terms = periods + residuals.slope_means.size + own_effects * (n if len(series) > 1 else 1)
+    reached = 1 + (residuals.followers.stops - residuals.followers.starts).max() if len(series) > 1 else 1
+    terms = periods + residuals.slope_means.size + own_effects * reached
     basis = np.empty((terms, width))
     if width == n:
         basis[:periods] = series.transpose(0, 2, 1).reshape(periods, n)
@@ -67,9 +68,11 @@ def describe_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: in
     (channels, n, periods), width = residuals.series.shape, graph.linked.shape[1]
     basis, weights, diagonal = quadratic.basis, quadratic.weights, quadratic.diagonal
     if width < n:  # complete rows all have the same candidates, whose series are in place
-        for slot in range(width):
-            for r in range(channels * periods):
-                basis[r, slot] = residuals.series[r // periods, graph.candidates[i, slot], r % periods]
+        for channel in range(channels):
+            for slot in range(width):
+                series = residuals.series[channel, graph.candidates[i, slot]]
+                for t in range(periods):
+                    basis[channel * periods + t, slot] = series[t]
     for slot in range(width):
         quadratic.linear[slot] = quadratic.product[slot] = diagonal[slot] = 0.0
         quadratic.ready[slot] = False
@@ -115,7 +118,8 @@ def _describe_followers(quadratic: Quadratic, residuals: Residuals, graph: Graph
     lag, curvature = quadratic.basis[terms], quadratic.weights[terms]
     fill(gradient, 0.0)
     fill(curvature, 0.0)
-    for u in range(len(graph.counts)):
+    followers = residuals.followers
+    for u in followers.units[followers.starts[i] : followers.stops[i]]:
         if has_link(graph, u, i):
             reach = rho * share(graph, u)
             add_weighted(gradient, -precision * reach, metric, u, residuals.e[u])
@@ -176,7 +180,8 @@ def commit_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: int,
     add(passed[i], 1.0, change)
     for t in range(change.size if width == n else 0):
         quadratic.basis[t, i] = passed[i, t]
-    for u in range(n):
+    followers = residuals.followers
+    for u in followers.units[followers.starts[i] : followers.stops[i]]:
         if has_link(graph, u, i):
             add(e[u], -share(graph, u), change)
         if len(quadratic.grams):

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.graph import Graph, add_row_lag
+from pymc_sw.kernels.graph import Followers, Graph, add_row_lag
 from pymc_sw.kernels.likelihood import Likelihood, Metric, SlopePrior, add_weighted
 from pymc_sw.kernels.slopes import integrate_slopes
 from pymc_sw.kernels.stream import Stream, normal
@@ -40,6 +40,7 @@ class Residuals(NamedTuple):
     #: (unit, slope, time) and (slope,): for the integrated slopes, scaled to a posterior variance of 1.
     design: Array
     slope_means: Array
+    followers: Followers
     work: Array  # (time,)
 
 
@@ -59,6 +60,7 @@ def residuals_at(graph: Graph, likelihood: Likelihood, stream: Stream) -> Residu
         pool=1 / (likelihood.precision * float(metric.weights[:, 0].sum())) if pooled else 0.0,
         design=np.zeros((n, len(free), periods)),
         slope_means=np.empty(len(free)),
+        followers=likelihood.followers,
         work=np.empty(periods),
     )
     _fill_residuals(residuals, graph, likelihood, stream)

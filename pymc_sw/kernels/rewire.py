@@ -6,11 +6,10 @@ import numpy as np
 
 from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.determinant import replace_row, rows_ratio
-from pymc_sw.kernels.graph import Graph, LinkPrior, has_link
+from pymc_sw.kernels.graph import Followers, Graph, LinkPrior, count_links, has_link
+from pymc_sw.kernels.jacobian import Jacobian, close_rows, open_rows, rows_log_det
 from pymc_sw.kernels.likelihood import Likelihood, Metric, add_spatial_term, fill_unfiltered, inner
 from pymc_sw.kernels.proposals import (
-    MOST_ROWS,
     add_once,
     apply_move,
     apply_with_prior,
@@ -45,25 +44,24 @@ class _Room(NamedTuple):
     columns: Columns
     current: Totals
     trial: Totals
-    #: For a move, the units that it touches, the slopes' factor, and a ratio of determinants.
+    #: For a move, the units that it touches, and the slopes' factor.
     links: Array
     units: Array
     slopes: Array
-    ratio: Array
 
 
 def rewire(
     graph: Graph,
     prior: LinkPrior,
     likelihood: Likelihood,
-    inverse: Array,
+    jacobian: Jacobian,
     affinity: Array,
     attempts: int,
     stream: Stream,
 ) -> tuple[int, float]:
     """Try some moves, and then redraw the slopes. Returns the moves made and the change in ``log|A|``.
 
-    The graph, the transposed ``inverse`` and ``likelihood.coefs`` are updated in place.
+    The graph, the ``jacobian`` and ``likelihood.coefs`` are updated in place.
     """
     size, n, periods = likelihood.regression.own.shape
     pooled = periods if likelihood.regression.time_effects else 0
@@ -75,9 +73,8 @@ def rewire(
         links=link_buffer(graph),
         units=np.arange(n),
         slopes=np.empty((2, size, size)),
-        ratio=np.empty((MOST_ROWS, MOST_ROWS)),
     )
-    return _rewire(graph, prior, likelihood, inverse, affinity, attempts, room, stream)
+    return _rewire(graph, prior, likelihood, jacobian, affinity, attempts, room, stream)
 
 
 @inplace
@@ -85,40 +82,49 @@ def _rewire(
     graph: Graph,
     prior: LinkPrior,
     likelihood: Likelihood,
-    inverse: Array,
+    jacobian: Jacobian,
     affinity: Array,
     attempts: int,
     room: _Room,
     stream: Stream,
 ) -> tuple[int, float]:
     columns, current, trial, units = room.columns, room.current, room.trial, room.units
-    metric, rho, moves, log_det_change = likelihood.metric, likelihood.rho, 0, 0.0
+    metric, links, moves, log_det_change = likelihood.metric, count_links(graph, units), 0, 0.0
     _recompute(columns, graph, likelihood, units, len(units))
     _tally(current, 1.0, columns, metric, units)
     fit = _fit(current, likelihood, room.slopes)
     for _ in range(attempts):
         length, hastings = propose(graph, prior, affinity, room.links, stream)
+        if not length:
+            continue
         move = room.links[:length]
         rows = units[: list_rows(units, graph, move, prior.symmetric)]
-        prior_gain = apply_with_prior(graph, move, rows, prior)
-        if not length or prior_gain == -np.inf:
-            apply_move(graph, move, prior.symmetric)
-            continue
-        touched = units[: _list_followers(units, len(rows), graph) if likelihood.spreads else len(rows)]
-        _copy(trial, current)
-        _tally(trial, -1.0, columns, metric, touched)
-        _recompute(columns, graph, likelihood, touched, len(rows))
-        _tally(trial, 1.0, columns, metric, touched)
-        new_fit = _fit(trial, likelihood, room.slopes)
-        log_ratio = np.log(rows_ratio(inverse, graph, rows, rho, room.ratio)) if inverse.size else 0.0
-        if accepted(hastings + prior_gain + new_fit - fit + likelihood.jacobian_power * log_ratio, stream):
+        before, other_links = open_rows(jacobian, graph, rows), links - count_links(graph, rows)
+        gain, kept = hastings + apply_with_prior(graph, move, rows, prior, links), False
+        listed = (
+            _list_followers(units, len(rows), graph, likelihood.followers)
+            if likelihood.spreads
+            else len(rows)
+        )
+        touched = units[:listed]
+        if gain > -np.inf:
+            _copy(trial, current)
+            _tally(trial, -1.0, columns, metric, touched)
+            _recompute(columns, graph, likelihood, touched, len(rows))
+            _tally(trial, 1.0, columns, metric, touched)
+            new_fit, log_ratio = (
+                _fit(trial, likelihood, room.slopes),
+                rows_log_det(jacobian, graph, rows) - before,
+            )
+            kept = accepted(gain + new_fit - fit + likelihood.jacobian_power * log_ratio, stream)
+        if kept:
             _copy(current, trial)
             fit, moves, log_det_change = new_fit, moves + 1, log_det_change + log_ratio
-            for place in range(len(rows) if inverse.size else 0):
-                replace_row(inverse, graph, rows[place], rho, 0, len(inverse))
+            links = other_links + count_links(graph, rows)
         else:
             apply_move(graph, move, prior.symmetric)
             _recompute(columns, graph, likelihood, touched, len(rows))
+        close_rows(jacobian, graph, rows, kept, stream)
     if _fit(current, likelihood, room.slopes) > -np.inf:
         draw_from_factor(room.slopes[1], likelihood.coefs, stream)
     return moves, log_det_change
@@ -133,12 +139,13 @@ def _copy(target: Totals, source: Totals) -> None:
 
 
 @leaf
-def _list_followers(units: Array, changed: int, graph: Graph) -> int:
+def _list_followers(units: Array, changed: int, graph: Graph, followers: Followers) -> int:
     """Add the units that link to any of the first ``changed``, and return how many are listed."""
     listed = changed
-    for u in range(len(graph.counts)):
-        for place in range(changed):
-            if has_link(graph, u, units[place]):
+    for place in range(changed):
+        i = units[place]
+        for u in followers.units[followers.starts[i] : followers.stops[i]]:
+            if has_link(graph, u, i):
                 listed = add_once(units, listed, u)
     return listed
 

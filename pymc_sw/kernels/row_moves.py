@@ -4,6 +4,8 @@ With ``x`` the row's links, ``k`` their number and ``s`` the weight of each, its
 
     count_weights[k] + x @ log_odds + s * (x @ linear) - s^2 * (x' Q x) / 2
         + power * log(1 - rho * s * (x @ returns)).
+
+Under forests, ``returns`` are means over them, and ``unevenness`` is added.
 """
 
 from typing import NamedTuple
@@ -24,6 +26,7 @@ from pymc_sw.kernels.stream import (
     flips,
     roughness,
 )
+from pymc_sw.kernels.vectors import add, fill, sum_log1p
 
 
 class Row(NamedTuple):
@@ -37,6 +40,9 @@ class Row(NamedTuple):
     rho: float
     power: float
     identified: bool
+    #: (slot, forest): each forest's own returns, and room for their sums. Both are empty without forests.
+    ends: Array
+    hits: Array
 
 
 class Sums(NamedTuple):
@@ -73,6 +79,24 @@ def det(row: Row, links: int, returns: float) -> float:
 
 
 @leaf
+def unevenness(row: Row, graph: Graph, returns: float, flipped: int) -> float:
+    """The sum of the forests' own ``log(det)``, less ``power`` times that at their mean ``returns``.
+
+    It is never positive. It is taken as if the slot ``flipped`` were toggled, unless that is -1.
+    """
+    if returns * row.hits.size < 0.5:
+        return 0.0
+    links = graph.counts[row.unit]
+    fill(row.hits, 0.0)
+    for place in range(links):
+        add(row.hits, 1.0, row.ends[slot_at(graph, row.unit, place)])
+    if flipped >= 0:
+        add(row.hits, float(flip_sign(graph, row.unit, flipped)), row.ends[flipped])
+        links += flip_sign(graph, row.unit, flipped)
+    return sum_log1p(row.hits, -row.rho * row.shares[links]) - row.power * np.log(det(row, links, returns))
+
+
+@leaf
 def toggle_link(graph: Graph, quadratic: Quadratic, i: int, slot: int) -> None:
     add_column(quadratic, float(flip_sign(graph, i, slot)), slot)
     toggle(graph, i, slot)
@@ -92,10 +116,10 @@ def _after_flip(row: Row, quadratic: Quadratic, sums: Sums, slot: int, sign: int
 def flip_links(row: Row, graph: Graph, quadratic: Quadratic, odds: Array, stream: Stream) -> int:
     """Draw each free link from its full conditional. Returns how many changed."""
     i, sums, clock = row.unit, sums_of(row, graph, quadratic), exponential(stream)
-    changes, outdated = 0, True
+    changes, outdated, uneven = 0, True, unevenness(row, graph, sums.returns, -1)
     for slot in range(odds.size):
         if outdated:
-            _bound_odds(odds, row, graph, quadratic, sums)
+            _bound_odds(odds, row, graph, quadratic, sums, uneven)
             outdated = False
         if clock >= odds[slot]:
             clock -= odds[slot]
@@ -104,21 +128,22 @@ def flip_links(row: Row, graph: Graph, quadratic: Quadratic, odds: Array, stream
         new = _after_flip(row, quadratic, sums, slot, sign)
         ratio = det(row, new.links, new.returns) / det(row, sums.links, sums.returns)
         gain = sign * row.log_odds[slot] + fit(row, new) - fit(row, sums) + row.power * np.log(ratio)
-        if flips(gain, clock):
+        new_uneven = unevenness(row, graph, new.returns, slot)
+        if flips(gain + new_uneven - uneven, clock):
             toggle(graph, i, slot)
             if row.identified and not is_identified(graph):
                 toggle(graph, i, slot)
             else:
                 add_column(quadratic, float(sign), slot)
-                sums, changes, outdated = new, changes + 1, True
+                sums, uneven, changes, outdated = new, new_uneven, changes + 1, True
         clock = exponential(stream)
     return changes
 
 
 @leaf
-def _bound_odds(odds: Array, row: Row, graph: Graph, quadratic: Quadratic, sums: Sums) -> None:
+def _bound_odds(odds: Array, row: Row, graph: Graph, quadratic: Quadratic, sums: Sums, uneven: float) -> None:
     """For each slot, at least the odds of a flip, since the log of a ratio is at most the ratio less 1."""
-    before, reciprocal = fit(row, sums) + row.power, row.power / det(row, sums.links, sums.returns)
+    before, reciprocal = fit(row, sums) + uneven + row.power, row.power / det(row, sums.links, sums.returns)
     # As a row with one more link, but for what that link brings: the same for every slot.
     more = Sums(sums.links + 1, sums.linear, sums.square, sums.returns)
     s = row.shares[more.links]
@@ -188,12 +213,15 @@ def swap_link(row: Row, graph: Graph, quadratic: Quadratic, work: Array, stream:
     """
     i, links, old = row.unit, graph.counts[row.unit], pick_movable(row, graph, stream)
     toggle_link(graph, quadratic, i, old)
-    gains, weights, slope = work[0], work[1], det_slope(row, links, sums_of(row, graph, quadratic).returns)
+    rest = sums_of(row, graph, quadratic).returns
+    gains, weights, slope = work[0], work[1], det_slope(row, links, rest)
     single_gains(gains, row, graph.linked[i], quadratic, links, slope)
     new = draw_roughly(gains, weights, stream)
     if new != old:
         error = linearization_error(slope * row.returns[new]) - linearization_error(slope * row.returns[old])
         gain = roughness(gains, weights, old, new) + row.power * error
+        gain += unevenness(row, graph, rest + row.returns[new], new)
+        gain -= unevenness(row, graph, rest + row.returns[old], old)
         toggle(graph, i, new)
         kept = accepted(gain, stream) and (not row.identified or is_identified(graph))
         toggle(graph, i, new)

@@ -6,10 +6,12 @@ import numpy as np
 
 from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
+from pymc_sw.kernels.determinant import Determinant
+from pymc_sw.kernels.forests import Forests
 from pymc_sw.kernels.graph import (
     Graph,
     LinkPrior,
-    count_edges,
+    count_links,
     flip_sign,
     graph_lag,
     has_link,
@@ -20,32 +22,12 @@ from pymc_sw.kernels.graph import (
     toggle_both,
     unit_in,
 )
+from pymc_sw.kernels.jacobian import Jacobian, flip_pair, open_pairs, pair_ratio
 from pymc_sw.kernels.likelihood import Likelihood, inner, total_load
-from pymc_sw.kernels.pair_inverse import (
-    PairBlock,
-    PairInverse,
-    block_ratio,
-    change_block,
-    pair_inverse,
-    read_column,
-)
+from pymc_sw.kernels.pair_inverse import End, PairInverse, pair_inverse
 from pymc_sw.kernels.residuals import Residuals, residuals_at, shift_residual
 from pymc_sw.kernels.stream import Stream, exp_bound, exponential, flips
 from pymc_sw.kernels.vectors import add, dot
-
-
-class End(NamedTuple):
-    """One end of a flip. The row's weighted sum ``x`` gains ``keep * x + take * (the other's value)``."""
-
-    #: 0 or 1: its place in the ``Changes``.
-    side: int
-    unit: int
-    other: int
-    #: The row's number of links.
-    before: int
-    after: int
-    keep: float
-    take: float
 
 
 class Changes(NamedTuple):
@@ -58,33 +40,37 @@ class Changes(NamedTuple):
 
 
 def scan_symmetric(
-    graph: Graph, prior: LinkPrior, likelihood: Likelihood, inverse: Array, stream: Stream
+    graph: Graph, prior: LinkPrior, likelihood: Likelihood, jacobian: Jacobian, stream: Stream
 ) -> tuple[int, float]:
-    """Update the graph, using up ``inv(A).T``. Returns the moves and the change in ``log|A|``."""
+    """Update the graph, using up an inverse. Returns the moves and, under that, the change in ``log|A|``."""
     residuals = residuals_at(graph, likelihood, stream)
     neighbors_lag = graph_lag(graph, residuals.series[1]) if likelihood.spreads else np.empty((0, 0))
     residual, passed = np.zeros((2, 2, residuals.e.shape[1]))
     changes = Changes(residual, passed, neighbors_lag)
-    return _scan(graph, prior, likelihood, residuals, pair_inverse(inverse, graph), changes, stream)
+    state = graph, prior, likelihood, residuals
+    if isinstance(jacobian, Determinant):
+        return _scan(np.arange(len(graph.counts)), *state, pair_inverse(jacobian, graph), changes, stream)
+    return _scan(jacobian.order, *state, jacobian, changes, stream)
 
 
 @inplace
 def _scan(
+    rows: Array,
     graph: Graph,
     prior: LinkPrior,
     likelihood: Likelihood,
     residuals: Residuals,
-    inverse: PairInverse,
+    jacobian: PairInverse | Forests,
     changes: Changes,
     stream: Stream,
 ) -> tuple[int, float]:
     (n, width), count_weights, loadings = graph.linked.shape, prior.count_weights[0], likelihood.loadings
     rho, power, load_power = likelihood.rho, likelihood.jacobian_power, likelihood.load_power
-    load, edges, moves, log_det_change = total_load(graph, loadings), count_edges(graph), 0, 0.0
+    load, edges, moves, log_det_change = total_load(graph, loadings), count_links(graph, rows) // 2, 0, 0.0
     adding, dropping = pooled_gain(prior, edges, 1), pooled_gain(prior, edges, -1)
     clock = exponential(stream)
-    for i in range(n - 1):
-        read_column(inverse.own, inverse, i, i)
+    for i in rows:
+        open_pairs(jacobian, i)
         for slot in range(i + 1 if width == n else 0, width):
             j, sign = unit_in(graph, i, slot), flip_sign(graph, i, slot)
             if j <= i or abs(prior.log_odds[i, slot]) == np.inf:
@@ -102,28 +88,30 @@ def _scan(
             new_load = load + _load_change(loadings, a) + _load_change(loadings, b)
             if load_power and new_load != load:
                 gain += load_power * np.log(new_load / load)
-            change = PairBlock(-a.keep / abs(a.take), -rho * sign, -b.keep / abs(b.take))  # D holds 1 / share
-            ratio = block_ratio(inverse, i, j, change) * (1 + a.keep) * (1 + b.keep)
+            ratio = pair_ratio(jacobian, graph, a, b)
             odds = exp_bound(gain + power * (ratio - 1))  # a log is at most its argument less 1
             if clock >= odds:
                 clock -= odds
                 continue
             flipped, clock = flips(gain + power * np.log(ratio), clock), exponential(stream)
-            if not flipped:
+            allowed = flipped and (not prior.identified or _stays_identified(graph, i, slot))
+            if not (allowed and flip_pair(jacobian, graph, slot, a, b, stream)):
                 continue
 
-            toggle_both(graph, i, slot)
-            if prior.identified and not is_identified(graph):
-                toggle_both(graph, i, slot)
-                continue
             moves, edges, load = moves + 1, edges + sign, new_load
             adding, dropping = pooled_gain(prior, edges, 1), pooled_gain(prior, edges, -1)
             for end in (a, b):
                 _commit(changes, residuals, graph, end)
-            if power:
-                log_det_change += np.log(ratio)
-                change_block(inverse, i, j, change)
+            log_det_change += np.log(ratio) if power else 0.0
     return moves, log_det_change
+
+
+@leaf
+def _stays_identified(graph: Graph, i: int, slot: int) -> bool:
+    toggle_both(graph, i, slot)
+    identified = is_identified(graph)
+    toggle_both(graph, i, slot)
+    return identified
 
 
 @leaf

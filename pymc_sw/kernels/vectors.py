@@ -16,13 +16,13 @@ def dot(a: Array, b: Array) -> float:
 
 @leaf
 def sum_log1p(values: Array, factor: float) -> float:
-    """``sum(log(1 + factor * values))`` for values that are not negative, with one log for many of them."""
+    """``sum(log(1 + factor * values))`` for terms that are all finite, with one log for many of them."""
     total = 0.0
     for first in range(0, values.size, 128):
         run, product = values[first : first + 128], 1.0
         for t in range(run.size):
             product *= 1 + factor * run[t]
-        if product < np.inf:
+        if 1e-300 < product < np.inf:
             total += np.log(product)
         else:
             for t in range(run.size):

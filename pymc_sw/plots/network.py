@@ -5,15 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
+from scipy import sparse
 
-from pymc_sw._typing import Result
+from pymc_sw._typing import Array, Result
+from pymc_sw.inputs.messages import listing
 from pymc_sw.plots.axes import axes, rows_for
 from pymc_sw.plots.names import name_points
-from pymc_sw.results.links import links
+from pymc_sw.results.graphs import need_graphs
 
 _MUTUAL, _ONE_WAY = "#1b4f72", "#d35400"
+#: A map with more links, or more units, is drawn with plain lines, and names only the units asked for.
+_MOST_ARROWS, _MOST_NAMES = 4000, 500
 
 
 def plot_network(
@@ -25,9 +30,15 @@ def plot_network(
 
     ``coords`` is indexed by unit: a table of two columns, x then y, or a GeoDataFrame, whose shapes are drawn
     underneath. Columns named like ``lon`` and ``lat`` are taken as degrees. ``labels`` is True, False, or a
-    dict from unit to the text to show.
+    dict from unit to the text to show. Beyond 500 units, links are lines without arrowheads, and only a dict
+    puts names on the map.
+
+    Returns
+    -------
+    The matplotlib axes.
     """
-    probability = links(idata)
+    graphs = need_graphs(idata)
+    probability, units = graphs.mean_probability(), graphs.units
     if not 0 <= threshold < 1:
         raise ValueError(f"threshold is a probability below 1, not {threshold!r}.")
     shapes = getattr(coords, "geometry", None)
@@ -38,11 +49,9 @@ def plot_network(
     if shapes is None and _axis_names(coords) in (["lat", "lon"], ["y", "x"]):
         coords = coords.iloc[:, ::-1]
     places = coords if shapes is None else shapes.representative_point().get_coordinates()
-    points = places.to_numpy(float)[rows_for(coords.index, probability.index, "coords")]
+    points = places.to_numpy(float)[rows_for(coords.index, units, "coords")]
     if not np.isfinite(points).all():
-        raise ValueError(
-            f"coords has no position for {probability.index[~np.isfinite(points).all(1)].tolist()}."
-        )
+        raise ValueError(f"coords has no position for {listing(units[~np.isfinite(points).all(1)])}.")
     aspect = 1 / np.cos(np.radians(points[:, 1].mean())) if _in_degrees(coords, shapes) else 1.0
     extent = points if shapes is None else shapes.total_bounds.reshape(2, 2)
     width, height = np.ptp(extent, axis=0) * (1, aspect) + 1e-12
@@ -51,46 +60,43 @@ def plot_network(
         shapes.plot(ax=ax, color="0.95", edgecolor="0.75", linewidth=0.5)
     ax.set_aspect(aspect)
 
-    p = probability.to_numpy()
-    shown = p > threshold
-    for i, j in np.argwhere(shown & ~np.tril(shown.T)):
-        mutual, strength = shown[j, i], (p[i, j] - threshold) / (1 - threshold)
-        style: dict[str, Any] = {
-            "arrowstyle": "-" if mutual else "-|>",
-            "color": _MUTUAL if mutual else _ONE_WAY,
-        }
-        ax.add_patch(
-            FancyArrowPatch(
-                points[j],
-                points[i],
-                mutation_scale=12,
-                linewidth=0.6 + 1.2 * strength,
-                alpha=0.4 + 0.6 * strength,
-                shrinkA=3,
-                shrinkB=3,
-                zorder=2,
-                **style,
-            )
-        )
-    ax.scatter(points[:, 0], points[:, 1], s=12, color="0.2", zorder=3)
+    shown = probability > threshold
+    mutual, one_way = shown.multiply(shown.T), shown > shown.T
+    few = shown.nnz <= _MOST_ARROWS and len(units) <= _MOST_NAMES
+    for links, color in ((sparse.triu(mutual), _MUTUAL), (one_way, _ONE_WAY)):
+        chosen = sparse.coo_array(probability.multiply(links))
+        ends, strengths = points[np.c_[chosen.col, chosen.row]], (chosen.data - threshold) / (1 - threshold)
+        (_draw_arrows if few else _draw_lines)(ax, ends, strengths, color)
+    ax.scatter(*points.T, s=min(12, 3000 / len(units)), color="0.2", linewidths=None if few else 0, zorder=3)
     keys = [
         Line2D([], [], color=_MUTUAL, label="Mutual"),
-        Line2D([], [], color=_ONE_WAY, marker=">", markersize=4, label="Towards the influenced unit"),
+        Line2D([], [], color=_ONE_WAY, marker=">", markersize=4, label="Towards the influenced unit")
+        if few
+        else Line2D([], [], color=_ONE_WAY, label="One way"),
     ]
     ax.legend(
-        handles=[
-            key for key, kind in zip(keys, (shown & shown.T, shown & ~shown.T), strict=True) if kind.any()
-        ],
+        handles=[key for key, kind in zip(keys, (mutual, one_way), strict=True) if kind.sum()],
         title=f"Link probability above {threshold:g};\nthicker is likelier",
         frameon=False,
         fontsize=8,
         title_fontsize=8,
     )
     ax.set_axis_off()
-    if labels is not False:
-        names = [str(unit if labels is True else labels.get(unit, "")) for unit in probability.index]
-        name_points(ax, points, names, np.argwhere(shown))
+    if labels is not False and (labels is not True or len(units) <= _MOST_NAMES):
+        names = [str(unit if labels is True else labels.get(unit, "")) for unit in units]
+        name_points(ax, points, names, np.column_stack(shown.nonzero()))
     return ax
+
+
+def _draw_arrows(ax: Axes, ends: Array, strengths: Array, color: str) -> None:
+    for (source, target), strength in zip(ends, strengths, strict=True):
+        style: dict[str, Any] = {"linewidth": 0.6 + 1.2 * strength, "alpha": 0.4 + 0.6 * strength}
+        style |= {"arrowstyle": "-" if color == _MUTUAL else "-|>", "shrinkA": 3, "shrinkB": 3}
+        ax.add_patch(FancyArrowPatch(source, target, mutation_scale=12, color=color, zorder=2, **style))
+
+
+def _draw_lines(ax: Axes, ends: Array, strengths: Array, color: str) -> None:
+    ax.add_collection(LineCollection(list(ends), linewidths=0.4 + 0.8 * strengths, colors=color, zorder=2))
 
 
 def _in_degrees(coords: Any, shapes: Any) -> bool:

@@ -11,12 +11,13 @@ from pymc_sw._compat import arviz_trace
 from pymc_sw._typing import Array, Result
 from pymc_sw.inputs.messages import check_among
 from pymc_sw.plots.axes import as_typed, axes
-from pymc_sw.results.diagnosis import MOST_LINK_GAP, convergence, parameter_draws, worst_rows
+from pymc_sw.results.diagnosis import convergence, parameter_draws, worst_rows
 from pymc_sw.results.effects import effects
 from pymc_sw.results.feedback import KINDS
 from pymc_sw.results.finish import open_groups
 from pymc_sw.results.fit import Horizon
 from pymc_sw.results.graphs import find_graphs
+from pymc_sw.results.link_checks import MOST_LINK_GAP
 from pymc_sw.results.parameters import parameters
 from pymc_sw.results.printing import in_figures
 
@@ -100,8 +101,7 @@ def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:
     graphs = find_graphs(idata)
     if graphs is None:
         return _plot_parameters(idata, ax)
-    ax, apart = axes(ax, 5, 5), ~np.eye(len(graphs.units), dtype=bool)
-    probability = graphs.probability[:, apart]
+    ax, probability = axes(ax, 5, 5), graphs.probability[:, ~graphs.links.spare]
     line = np.array([0, 1])
     ax.fill_between(line, line - MOST_LINK_GAP / 2, line + MOST_LINK_GAP / 2, color="0.92", linewidth=0)
     for chain, own in enumerate(probability):

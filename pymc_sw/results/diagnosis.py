@@ -1,6 +1,6 @@
 """Whether the chains agree, in figures and in plain words."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,18 @@ from pymc_sw._typing import Array, Result
 from pymc_sw.results.description import describe
 from pymc_sw.results.feedback import KINDS, LONG_KINDS
 from pymc_sw.results.finish import open_groups
-from pymc_sw.results.graphs import Graphs, find_graphs
+from pymc_sw.results.graphs import find_graphs, posterior_with
+from pymc_sw.results.link_checks import MOVED, check_links, graph_summaries
 from pymc_sw.results.mixing import halves, r_hat_and_ess
 from pymc_sw.results.printing import Page, Report
 
 MOST_RHAT = 1.05
-MOST_LINK_GAP = 0.3
 _LEAST_ESS = 100
-_MOVED = 0.25
-_MOST_EMPTY_ROW_GAP = 2
 _MOST_ENTRIES = 40
 _MOST_SHOWN = 20
 _SHOCKS = 8
+#: Beyond this many units a ladder needs too many temperatures to be of use.
+_MOST_TEMPERED = 300
 _VARIATIONAL = "These draws come from a variational fit, so R-hat says nothing of its accuracy."
 _DERIVED = (*KINDS, *LONG_KINDS, "unit_effect", "time_effect")
 _DERIVED += ("unit_effect_z", "time_effect_z", "unit_effect_filtered")
@@ -73,7 +73,7 @@ class Diagnosis(Report):
             facts.append(f"Replica round trips by chain: {', '.join(map(str, self.round_trips))}.")
         if self.links_moved is not None:
             facts.append(
-                f"Links that the data moved by {_MOVED} or more from their prior: {self.links_moved}."
+                f"Links that the data moved by {MOVED} or more from their prior: {self.links_moved}."
             )
         style = {"formatters": {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}}
         lead = [self.method] * bool(self.method)
@@ -86,13 +86,18 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
     >>> report = sw.diagnose(idata)
     >>> report.ok, report.table, report.link_gap
 
-    They agree if no R-hat exceeds 1.05, no link's probability differs by more than 0.3 between two chains,
-    and under tempering every chain completed a round trip. One chain is judged by its two halves, which is
-    not enough for estimated links.
+    They agree if no R-hat exceeds 1.05, at most one in 500 of the graph's links has a probability that
+    differs by more than 0.3 between two chains, and under tempering every chain completed a round trip. One
+    chain is judged by its two halves, which is not enough for estimated links.
+
+    Returns
+    -------
+    A ``Diagnosis``, with the verdict ``ok``, a ``table`` of R-hats and effective draws, and lists of
+    ``problems`` and ``cautions`` that say what to do next.
     """
     found, graphs = open_groups(idata), find_graphs(idata, var_name)
     posterior, stats = found["posterior"], found.get("sample_stats", xr.Dataset())
-    series = parameter_draws(found) | ({} if graphs is None else _graph_summaries(graphs))
+    series = parameter_draws(found) | ({} if graphs is None else graph_summaries(graphs))
     report = Diagnosis(convergence(series), method=str(posterior.attrs.get("sampler", "")))
     tempered = "exchange_rate" in stats and bool(stats["exchange_rate"].notnull().any())
     remedy = "Run longer, with more tune and draws."
@@ -102,7 +107,9 @@ def diagnose(idata: Result, *, var_name: str | None = None) -> Diagnosis:
             if tempered
             else ", and turn tempering on: temperatures='auto', or a number such as 12."
         )
-        _check_links(report, graphs, remedy)
+        if graphs.links.n > _MOST_TEMPERED and not tempered:
+            remedy = "Raise sweeps=, tune= or draws=."
+        report = replace(report, **check_links(graphs, remedy)._asdict())
     rhat, ess = report.table["r_hat"], report.table["ess"]
     if posterior.sizes["draw"] < 8:
         report.problems.append("There are too few draws to compare the chains. Ask for more draws.")
@@ -155,14 +162,14 @@ def worst_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 def no_parameters(found: dict[str, xr.Dataset]) -> tuple[str, ...]:
     """The names of the variables that only follow from parameters, or that mean nothing by themselves."""
-    has_factors = {"factors", "loadings"} <= set(found["posterior"].data_vars)
+    has_factors = {"factors", "loadings"} <= {*found["posterior"], *found.get("graphs", ())}
     return _DERIVED + _INGREDIENTS * describe(found).unrestricted + _FACTOR_PARTS * has_factors
 
 
 def parameter_draws(found: dict[str, xr.Dataset]) -> dict[str, Array]:
     """Every continuous variable; of a long one, entries spread evenly over it."""
     skipped = no_parameters(found)
-    series = _common_shocks(found["posterior"]) if "factors" in skipped else {}
+    series = _common_shocks(posterior_with(found, "loadings")) if "factors" in skipped else {}
     for name, variable in found["posterior"].data_vars.items():
         if name in skipped or variable.dtype.kind != "f":
             continue
@@ -187,53 +194,6 @@ def _common_shocks(posterior: xr.Dataset) -> dict[str, Array]:
     (times, by_time), (units, by_unit) = picked
     cells = np.einsum("cdrk,cdrk->rcd", by_time, by_unit)
     return {f"common shock[{t}, {i}]": cell for t, i, cell in zip(times, units, cells, strict=True)}
-
-
-def _graph_summaries(graphs: Graphs) -> dict[str, Array]:
-    omega, mean = graphs.draws.to_numpy(), graphs.probability.mean(0).astype(np.float32)
-    counts = omega.sum(3, dtype=np.int32)
-    block = max(1, 4_000_000 // mean.size)
-    parts = [omega[:, start : start + block] for start in range(0, omega.shape[1], block)]
-    return {
-        "links": counts.sum(2),
-        "mutual links": np.hstack([(part & part.swapaxes(2, 3)).sum((2, 3)) for part in parts]),
-        "spread of neighbour counts": counts.std(2),
-        "distance to the mean graph": np.hstack([np.abs(part - mean).sum((2, 3)) for part in parts]),
-    }
-
-
-def _check_links(report: Diagnosis, graphs: Graphs, remedy: str) -> None:
-    probability, n = graphs.probability, len(graphs.units)
-    if len(probability) == 1:
-        report.problems.append(
-            "One chain cannot show that the links have converged: it may sit in one of many modes. Run four."
-        )
-    else:
-        gaps = np.ptp(probability, axis=0)
-        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
-        report.link_gap, report.worst_link = float(gaps[i, j]), (graphs.units[i], graphs.units[j])
-        if report.link_gap > MOST_LINK_GAP:
-            report.problems.append(
-                f"The chains found different networks: {(gaps > MOST_LINK_GAP).sum()} link probabilities "
-                f"differ between them by more than {MOST_LINK_GAP}, and one by {report.link_gap:.2f}. Do not "
-                f"report these links. {remedy}"
-            )
-            empty = (~graphs.draws.to_numpy().any(3)).sum(2).mean(1)
-            if np.ptp(empty) > _MOST_EMPTY_ROW_GAP:
-                report.problems.append(
-                    f"The chains leave from {empty.min():.0f} to {empty.max():.0f} units without neighbours. "
-                    "Beside time effects or factors, such units can stand in for a common shock. "
-                    "UnknownW(min_neighbors=1) rules that out."
-                )
-    if "prior" in graphs.summary:
-        prior = graphs.summary["prior"].to_numpy()
-        report.links_moved = int((np.abs(probability.mean(0) - prior) >= _MOVED).sum())
-        if report.links_moved < n / 20 and ((prior > 0) & (prior < 1)).any():
-            report.cautions.append(
-                "The data hardly moved the links from their prior, so they say little about who influences "
-                "whom. That takes more periods or stronger dependence; or narrow the candidates with p= or "
-                "distance=."
-            )
 
 
 def _away_from_zero(posterior: xr.Dataset) -> bool:

@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 
 from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result
+from pymc_sw.distributions.candidate_w import graph_operator
 from pymc_sw.distributions.changing import ChangingW
-from pymc_sw.distributions.operators import DenseW, Operator, SignedW, SparseW
+from pymc_sw.distributions.operators import Operator, SignedW, SparseW
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import check_among, check_count
 from pymc_sw.logdet import Candidates
@@ -59,7 +60,7 @@ class Fit:
             self.operator, self.units = SignedW(), self.posterior.indexes["unit"]
             self.w = self._draws("Lambda")
         elif self.description.weights != "given" and (graphs := find_graphs(result)):
-            self.operator, self.units = DenseW(graphs.standardize), graphs.units
+            self.operator, self.units = graph_operator(graphs.links, graphs.standardize), graphs.units
             self.w = flat_draws(graphs.draws)
         else:
             self._given, self.units = _matrices(found, self.description)

@@ -9,6 +9,7 @@ from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import check_among, listing
 from pymc_sw.results.finish import open_groups
+from pymc_sw.results.graphs import posterior_with, posterior_with_graphs
 from pymc_sw.results.summary import summary_table
 
 
@@ -34,8 +35,8 @@ def imputed(idata: Result, prob: float = 0.95, *, var_name: str | None = None) -
     """
     found = open_groups(idata)
     observed = found.get("observed_data", xr.Dataset())
-    name = _response(found["posterior"], observed, var_name)
-    draws = found["posterior"][f"{name}_missing"].transpose("chain", "draw", ...)
+    name = _response(posterior_with_graphs(found), observed, var_name)
+    draws = posterior_with(found, f"{name}_missing")[f"{name}_missing"].transpose("chain", "draw", ...)
     table = summary_table(flat_draws(draws), {"cell": range(draws.shape[2])}, prob)
     return table.set_axis(_cells(draws, observed.get(name)))
 

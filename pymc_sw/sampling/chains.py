@@ -12,7 +12,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_sw._axes import axes_of
 from pymc_sw._compat import from_groups, groups, set_group
 from pymc_sw._context import facts
 from pymc_sw._guards import one_blas_thread
@@ -26,7 +25,7 @@ from pymc_sw.sampling.deferred import add_deterministics, deferred
 from pymc_sw.sampling.recording import trace_of
 from pymc_sw.sampling.starts import as_initvals
 from pymc_sw.sampling.tempering import Plan
-from pymc_sw.sampling.thinning import GraphKeeper
+from pymc_sw.sampling.thinning import GraphKeeper, Thinning
 
 
 def library_steps(
@@ -36,12 +35,13 @@ def library_steps(
     compile_kwargs: dict[str, Any] | None = None,
     nuts: dict[str, Any] | None = None,
     kinds: Sequence[type[SpatialStep]] = (SpatialGibbs,),
+    threads: int = 1,
 ) -> list[Any]:
     """The steps ``given``, then ours for the variables that they leave; PyMC assigns the rest."""
     chosen = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     if not chosen and (own := facts(model).get("steps")):
         return list(own(model))
-    options = {"model": model, "compile_kwargs": compile_kwargs}
+    options = {"model": model, "compile_kwargs": compile_kwargs, "threads": threads}
     if not plan.plain:
         return [ReplicaExchange(temperatures=plan.ladder.tolist(), sweeps=plan.sweeps, nuts=nuts, **options)]
     taken, reading = {value for step in chosen for value in step.vars}, read(model)
@@ -80,16 +80,20 @@ class Run:
     plan: Plan
     starts: list[Point]
     seed: int
-    #: Keep every ``thin``-th graph apart from the posterior; None leaves the graphs to PyMC.
-    thin: int | None
+    #: None leaves the graphs to PyMC.
+    thinning: Thinning | None
     kwargs: dict[str, Any]
 
     def chains(self, first: int, count: int, **overrides: Any) -> Result:
         model, kwargs = self.model, self.kwargs | overrides
+        threads = max(1, kwargs["cores"] // count)  # cores that no chain needs
+        kwargs["cores"] = min(kwargs["cores"], count)
         nuts = None if self.plan.plain else _pop_nuts_options(kwargs)
         steps = kwargs.pop("step", None)
         if kwargs.get("nuts_sampler") in (None, "pymc") or model.discrete_value_vars:
-            steps = library_steps(model, self.plan, steps, kwargs.get("compile_kwargs"), nuts)
+            steps = library_steps(
+                model, self.plan, steps, kwargs.get("compile_kwargs"), nuts, threads=threads
+            )
         if not steps and not model.discrete_value_vars and not {"init", "nuts_sampler"} & set(kwargs):
             # Left to itself, PyMC would pool all chains' starts to initialise NUTS.
             options = _pop_nuts_options(kwargs)
@@ -106,19 +110,17 @@ class Run:
         ):
             _pop_nuts_options(kwargs)  # no variable is left for NUTS, and PyMC would refuse them
         keeper = None
-        if self.thin is not None:
-            reading = read(model)
-            name, n = reading.inputs.w.name, reading.op(reading.graph).rules.n
-            keeper = kwargs["callback"] = GraphKeeper(
-                name, n, kwargs["draws"], self.thin, reading.form.operator.standardize, kwargs.get("callback")
-            )
+        if self.thinning is not None:
+            keeper = kwargs["callback"] = GraphKeeper(read(model), self.thinning, kwargs.get("callback"))
         custom = any(kwargs.get(key) is not None for key in ("var_names", "callback", "trace"))
         custom = custom or "include_transformed" in (kwargs.get("idata_kwargs") or {})
         later = [] if custom else deferred(model)
         if later:
             kwargs["var_names"] = [v.name for v in model.unobserved_RVs if v not in later]
         if kwargs.get("trace") is None and kwargs.get("nuts_sampler") in (None, "pymc"):
-            kwargs["trace"] = trace_of(model, kwargs.get("var_names"), self.starts[first])
+            unseen = kwargs.get("discard_tuned_samples", True) and self.kwargs.get("callback") is None
+            discarded = kwargs["tune"] if unseen else 0
+            kwargs["trace"] = trace_of(model, kwargs.get("var_names"), self.starts[first], discarded)
         with one_blas_thread(), _without_main_module():
             result = pm.sample(
                 model=model,
@@ -135,7 +137,7 @@ class Run:
                 set_group(result, group, add_deterministics(draws, model, later))
         if keeper is not None:
             length = groups(result)["posterior"].sizes["draw"]
-            for group, dataset in keeper.groups(*axes_of(name, (n, n), model), length).items():
+            for group, dataset in keeper.groups(length).items():
                 set_group(result, group, dataset)
         return result
 

@@ -15,19 +15,23 @@ from pymc_sw._typing import Result, Tensor
 from pymc_sw.custom_steps.naming import misnaming
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.distributions.graphs import prior_probabilities
+from pymc_sw.predictive.beyond import correlation_beyond
 from pymc_sw.results import known
 from pymc_sw.results.description import describe_likelihood
 from pymc_sw.results.effects import effect_draws
 from pymc_sw.results.finish import stamp
 from pymc_sw.results.fit import Fit
+from pymc_sw.results.link_checks import BEYOND
 
-_LINK_MODEL_DRAWS = 20
+#: A link model is averaged over 2 to 20 draws, or about this many links in all.
+_MOST_LINKS = 2e7
 
 
 def complete(result: Result, model: pm.Model) -> None:
     """Store the description, the known W or the link prior, and the effects of a hand-written model."""
     reading = read(model)
-    _label_gaps(result, model)
+    for group in groups(result).keys() & {"posterior", "graphs"}:
+        _label_gaps(result, group, model)
     if not reading.supported:
         return
     operator: Any = reading.form.operator
@@ -49,9 +53,9 @@ def complete(result: Result, model: pm.Model) -> None:
             stamp(result, no_effects=str(error))
 
 
-def _label_gaps(result: Result, model: pm.Model) -> None:
+def _label_gaps(result: Result, group: str, model: pm.Model) -> None:
     """PyMC stores only a dim's own coord, and a missing value also has a unit, a period or a regressor."""
-    posterior = groups(result)["posterior"]
+    posterior = groups(result)[group]
     coords = {
         name: (dim, pd.Index(model.coords[name], tupleize_cols=False))
         for dim in posterior.dims
@@ -59,7 +63,7 @@ def _label_gaps(result: Result, model: pm.Model) -> None:
         if str(dim).endswith("cell") and name in model.coords
     }
     if coords:
-        set_group(result, "posterior", posterior.assign_coords(coords))
+        set_group(result, group, posterior.assign_coords(coords))
 
 
 def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -> None:
@@ -71,8 +75,11 @@ def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -
     needed = [model.values_to_rvs[value] for value in reading.parents(reading.parameters(graph)[0])]
     summary = groups(result).get("link_summary", xr.Dataset())
     if all(rv.name in posterior for rv in needed):
-        function = Function([log_odds], needed)
-        draws = np.linspace(0, posterior.sizes["draw"] - 1, _LINK_MODEL_DRAWS if needed else 1).astype(int)
+        function, count = (
+            Function([log_odds], needed),
+            int(np.clip(_MOST_LINKS / rules.links.sizes.sum(), 2, 20)),
+        )
+        draws = np.linspace(0, posterior.sizes["draw"] - 1, count if needed else 1).astype(int)
         points = [
             {rv.name: posterior[rv.name].to_numpy()[i % posterior.sizes["chain"], draw] for rv in needed}
             for i, draw in enumerate(draws)
@@ -80,4 +87,6 @@ def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -
         prior = np.mean([prior_probabilities(function(point)[0], rules) for point in points], axis=0)
         dims, coords = axes_of(graph.name, prior.shape, model)
         summary = summary.assign(prior=xr.DataArray(prior, coords, dims))
+    if not rules.links.complete:
+        summary = summary.assign_attrs({BEYOND: correlation_beyond(result, model, rules.links)})
     set_group(result, "link_summary", summary.assign_attrs(variable=graph.name))

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import math
 import os
 from concurrent.futures import Executor
 from typing import Any
@@ -11,9 +12,11 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import STEP_METHODS
 
+from pymc_sw._axes import shape_of
 from pymc_sw._context import facts
-from pymc_sw._memory import bytes_of, check_memory
+from pymc_sw._memory import check_memory
 from pymc_sw._typing import Result, Seed
+from pymc_sw.custom_steps.logdet_choice import choose_logdet
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.custom_steps.steps import AUTOMATIC
 from pymc_sw.custom_steps.support import check_model
@@ -29,9 +32,11 @@ from pymc_sw.sampling.completion import complete
 from pymc_sw.sampling.independent import draw_independently
 from pymc_sw.sampling.starts import dispersed_starts
 from pymc_sw.sampling.tempering import Plan, choose_plan
-from pymc_sw.sampling.thinning import GRAPH_BYTES
+from pymc_sw.sampling.thinning import GRAPH_BYTES, Thinning, choose_thinning
 
 _log = logging.getLogger("pymc")
+#: A process that estimates links holds about this much for each slot, cell, and cell of a slope's column.
+_SLOT_BYTES, _CELL_BYTES, _COLUMN_BYTES = 60, 150, 40
 
 
 def sample(
@@ -85,8 +90,10 @@ def sample(
     if has_equations(model) and "log_likelihood" in kwargs["idata_kwargs"]:  # PyMC's would not be pointwise
         log_likelihood = bool(kwargs["idata_kwargs"].pop("log_likelihood"))
     reading = read(model)
-    thin = _fit_in_memory(reading, chains, draws, tune, kwargs)
+    cores = cores or _usable_cores()
+    thinning = _fit_in_memory(reading, chains, min(chains, cores), draws, tune, kwargs)
     check_model(reading)
+    logdet = "" if reading.links is None else choose_logdet(reading, reading.start).reason
 
     rng = np.random.default_rng(random_seed)
     seed, starts = (
@@ -98,22 +105,23 @@ def sample(
         plan = choose_plan(reading, temperatures, sweeps, chains, rng, kwargs.get("compile_kwargs"))
     elif sweeps is not None or str(temperatures) not in ("auto", "1"):
         raise ValueError("With step=, give temperatures and sweeps to sw.ReplicaExchange, not to sw.sample.")
-    described = str(plan) if reading.links is not None and kwargs.get("step") is None else ""
+    described = f"{plan} {logdet}".strip() if reading.links is not None and kwargs.get("step") is None else ""
     if described and not kwargs.get("quiet"):
         _log.info(described)
 
     check = kwargs.pop("compute_convergence_checks", True)
     result = None if _needs_pm_sample(kwargs) else draw_independently(reading, starts, draws, seed, executor)
     if result is None:
-        cores = min(chains, cores or _usable_cores())
         options = {
             "draws": draws,
             "tune": tune,
             "cores": cores,
             "progressbar": progressbar,
-            "blas_cores": cores,
+            "blas_cores": min(chains, cores),
         }
-        run = Run(model, plan, starts, seed, thin, options | kwargs | {"compute_convergence_checks": False})
+        run = Run(
+            model, plan, starts, seed, thinning, options | kwargs | {"compute_convergence_checks": False}
+        )
         result = run.chains(0, chains) if executor is None else run.on(executor, bool(progressbar))
     complete(result, model)
     finish(result, model)
@@ -189,17 +197,25 @@ def _check_keywords(kwargs: dict[str, Any]) -> None:
 
 
 def _fit_in_memory(
-    reading: Reading, chains: int, draws: int, tune: int, kwargs: dict[str, Any]
-) -> int | None:
+    reading: Reading, chains: int, at_once: int, draws: int, tune: int, kwargs: dict[str, Any]
+) -> Thinning | None:
     """Refuse a run that is too large. If graphs need thinning, return it and narrow ``var_names``."""
-    names, model, thin = kwargs.get("var_names"), reading.model, None
+    names, model = kwargs.get("var_names"), reading.model
     kept = [variable for variable in model.unobserved_RVs if names is None or variable.name in names]
-    if reading.graph is not None and reading.supported:
-        rv = reading.rv(reading.graph)
-        size = bytes_of(rv, model)
-        if size * chains * (draws + tune) > GRAPH_BYTES and rv in kept:
-            kept.remove(rv)
-            kwargs["var_names"] = [variable.name for variable in kept]
-            thin = min(-(-2 * size * chains * draws // GRAPH_BYTES), draws)
-    check_memory(model, kept, chains * (draws + tune))
-    return thin
+    if thinning := choose_thinning(reading, kept, draws, tune, chains, GRAPH_BYTES):
+        kept = [variable for variable in kept if variable.name not in thinning.names]
+        kwargs["var_names"] = [variable.name for variable in kept]
+    check_memory(model, kept, chains * (draws + tune), _working_bytes(reading, chains, at_once))
+    return thinning
+
+
+def _working_bytes(reading: Reading, chains: int, at_once: int) -> int:
+    """What estimating links takes besides the draws: in the running chains, and for each chain's averages."""
+    if reading.graph is None or not reading.supported:
+        return 0
+    slots = math.prod(reading.op(reading.graph).rules.links.shape)
+    cells = math.prod(shape_of(reading.likelihood, reading.model))
+    columns = 1 + sum(map(reading.size, reading.slopes))
+    return (1 + at_once) * (
+        _SLOT_BYTES * slots + (_CELL_BYTES + _COLUMN_BYTES * columns) * cells
+    ) + 32 * chains * slots

@@ -10,6 +10,18 @@ from pymc_sw._typing import Array, Point, Tensor
 
 
 class _Trace(NDArray):
+    #: How many of a chain's draws nobody will see. They repeat the first, which spares their deterministics.
+    discarded = 0
+
+    def record(self, point: Point, *args: Any, **kwargs: Any) -> None:
+        evaluate = self.fn
+        if 0 < self.draw_idx < self.discarded:
+            self.fn = lambda *_, **__: [self.samples[name][0] for name in self.varnames]
+        try:
+            super().record(point, *args, **kwargs)
+        finally:
+            self.fn = evaluate
+
     def __copy__(self) -> "_Trace":
         """PyMC copies a trace for each chain, and the copies must not share their draws."""
         copy = object.__new__(_Trace)
@@ -17,7 +29,7 @@ class _Trace(NDArray):
         return copy
 
 
-def trace_of(model: pm.Model, names: list[str] | None, start: Point) -> NDArray | None:
+def trace_of(model: pm.Model, names: list[str] | None, start: Point, discarded: int) -> NDArray | None:
     """For the variables named, or all. None leaves it to PyMC, if a deterministic is random or loops."""
     if names is None:
         graphs: list[Tensor] = model.unobserved_value_vars
@@ -30,4 +42,6 @@ def trace_of(model: pm.Model, names: list[str] | None, start: Point) -> NDArray 
     def record(*values: Array, **named: Any) -> list[Array]:
         return function(named or dict(zip(inputs, values, strict=True)))
 
-    return _Trace(model=model, vars=graphs, test_point=start, fn=record)
+    trace = _Trace(model=model, vars=graphs, test_point=start, fn=record)
+    trace.discarded = discarded
+    return trace

@@ -1,55 +1,98 @@
-"""Thinning of graphs that would not fit in memory."""
+"""Thinning of graphs that would not fit in memory, and of what else a large network has for each unit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pymc_sw._typing import Array
+from pymc_sw._axes import axes_of
+from pymc_sw._evaluation import Function
+from pymc_sw._memory import bytes_of
+from pymc_sw._typing import Array, Tensor
+from pymc_sw.custom_steps.reading import Reading
+from pymc_sw.results.graphs import graph_statistics
 
 #: Graphs that would take more than this, tuning included, are thinned to half of it.
 GRAPH_BYTES = 400_000_000
 
 
-class GraphKeeper:
-    """A ``pm.sample`` callback that averages every drawn graph, and keeps every ``thin``-th."""
+class Thinning(NamedTuple):
+    """Every so many draws of the named variables are kept apart from the posterior. The graph is the first."""
 
-    def __init__(
-        self, name: str, n: int, draws: int, thin: int, standardize: bool, then: Callable[..., Any] | None
-    ) -> None:
-        self.name, self.n, self.thin, self.standardize, self.then = name, n, thin, standardize, then
-        self.capacity = -(-draws // thin)
-        self.seen: dict[int, int] = {}
-        self.kept: dict[int, Array] = {}
-        self.sums: dict[int, Array] = {}
+    every: int
+    names: list[str]
+
+
+def choose_thinning(
+    reading: Reading, kept: list[Tensor], draws: int, tune: int, chains: int, most: int
+) -> Thinning | None:
+    """For variables that would take more than ``most`` bytes. Only beside candidates are any but the graph."""
+    if reading.graph is None or not reading.supported or (graph := reading.rv(reading.graph)) not in kept:
+        return None
+    others = [] if graph.owner.op.rules.links.complete else [rv for rv in kept if rv is not graph]
+    sizes = {rv.name: bytes_of(rv, reading.model) for rv in [graph, *others]}
+    large = [name for name, size in sizes.items() if size * chains * (draws + tune) > most]
+    if not large:
+        return None
+    names = list(dict.fromkeys([graph.name, *large]))
+    return Thinning(min(-(-2 * sum(map(sizes.__getitem__, names)) * chains * draws // most), draws), names)
+
+
+class _Chain:
+    """What has been kept of one chain."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        #: Of the links, and of their weights.
+        self.sums = np.zeros((2, *shape))
+        self.statistics: list[dict[str, float]] = []
+        self.kept: list[list[Array]] = []
+
+
+class GraphKeeper:
+    """A ``pm.sample`` callback that averages and summarises every drawn graph, and keeps some draws."""
+
+    def __init__(self, reading: Reading, thinning: Thinning, then: Callable[..., Any] | None) -> None:
+        self.model, self.thinning, self.then = reading.model, thinning, then
+        self.links, self.standardize = (
+            reading.op(reading.graph).rules.links,
+            reading.form.operator.standardize,
+        )
+        graphs = self.model.replace_rvs_by_values([self.model[name] for name in thinning.names])
+        self.function = Function(graphs, reading.values)
+        self.chains: dict[int, _Chain] = {}
 
     def __call__(self, trace: Any, draw: Any) -> None:
         if not draw.tuning:
-            chain, omega = draw.chain, draw.point[self.name]
-            if chain not in self.seen:
-                self.seen[chain], self.sums[chain] = 0, np.zeros((2, self.n, self.n))
-                self.kept[chain] = np.empty((self.capacity, self.n, self.n), np.int8)
-            if self.seen[chain] % self.thin == 0:
-                self.kept[chain][self.seen[chain] // self.thin] = omega
-            rows, columns = np.divmod(np.flatnonzero(omega.view(bool)), self.n)
-            self.sums[chain][0, rows, columns] += 1
-            self.sums[chain][1, rows, columns] += 1 / np.bincount(rows)[rows] if self.standardize else 1
-            self.seen[chain] += 1
+            if draw.chain not in self.chains:
+                self.chains[draw.chain] = _Chain(self.links.shape)
+            chain, omega = self.chains[draw.chain], draw.point[self.thinning.names[0]]
+            if len(chain.statistics) % self.thinning.every == 0:
+                chain.kept.append([np.array(value) for value in self.function(draw.point)])
+            rows, slots = np.divmod(np.flatnonzero(omega.view(bool)), omega.shape[1])
+            chain.sums[0, rows, slots] += 1
+            chain.sums[1, rows, slots] += 1 / np.bincount(rows)[rows] if self.standardize else 1
+            chain.statistics.append(graph_statistics(omega, self.links))
         if self.then is not None:
             self.then(trace=trace, draw=draw)
 
-    def groups(self, dims: tuple[str, ...], coords: dict[str, Any], length: int) -> dict[str, xr.Dataset]:
+    def groups(self, length: int) -> dict[str, xr.Dataset]:
         """For the chains that reached ``length`` draws, which after Ctrl-C need not be all."""
-        chains = [chain for chain in sorted(self.seen) if self.seen[chain] >= length]
-        draws = np.arange(0, length, self.thin)
-        kept = np.empty((len(chains), len(draws), self.n, self.n), np.int8)
-        for position, chain in enumerate(chains):
-            kept[position] = self.kept.pop(chain)[: len(draws)]
-        means = np.stack([self.sums.pop(chain) / self.seen[chain] for chain in chains], axis=1)
-        coords = {"chain": np.arange(len(chains)), **coords}
-        summary = {"probability": (("chain", *dims), means[0]), "weight": (("chain", *dims), means[1])}
-        return {
-            "graphs": xr.Dataset({self.name: (("chain", "draw", *dims), kept)}, {"draw": draws, **coords}),
-            "link_summary": xr.Dataset(summary, coords),
-        }
+        chains = [chain for _, chain in sorted(self.chains.items()) if len(chain.statistics) >= length]
+        draws, numbers = np.arange(0, length, self.thinning.every), {"chain": np.arange(len(chains))}
+        graphs = xr.Dataset(coords=numbers | {"draw": draws})
+        for name in self.thinning.names:
+            values = np.array([[kept.pop(0) for kept in chain.kept[: len(draws)]] for chain in chains])
+            dims, coords = axes_of(name, values.shape[2:], self.model)
+            graphs[name] = xr.DataArray(values, coords, ("chain", "draw", *dims))
+
+        dims, coords = axes_of(self.thinning.names[0], self.links.shape, self.model)
+        summary = xr.Dataset(coords=numbers | {"draw": np.arange(length)} | coords)
+        for chain in chains:
+            chain.sums /= len(chain.statistics)
+        for part, name in enumerate(("probability", "weight")):
+            summary[name] = ("chain", *dims), np.array([chain.sums[part] for chain in chains])
+        for name in chains[0].statistics[0]:
+            summary[name] = ("chain", "draw"), [[s[name] for s in c.statistics[:length]] for c in chains]
+        self.chains.clear()
+        return {"graphs": graphs, "link_summary": summary}

@@ -12,7 +12,16 @@ from pymc_sw._jit import kernel
 from pymc_sw.kernels import determinant, stream
 from pymc_sw.kernels.directed import Effort, scan_directed
 from pymc_sw.kernels.effects import Side, absorbing
-from pymc_sw.kernels.graph import LinkPrior, all_candidates, candidates_among, graph_of, in_slots, omega_of
+from pymc_sw.kernels.forests import plant
+from pymc_sw.kernels.graph import (
+    LinkPrior,
+    all_candidates,
+    candidates_among,
+    followers_among,
+    graph_of,
+    in_slots,
+    omega_of,
+)
 from pymc_sw.kernels.likelihood import Metric, Parameters, Regression, SlopePrior, likelihood_of
 from pymc_sw.kernels.moments import combined_pencil, moments_of
 from pymc_sw.kernels.pencil import graph_pencil, marginals
@@ -20,8 +29,9 @@ from pymc_sw.kernels.proposals import affinities
 from pymc_sw.kernels.rewire import rewire
 from pymc_sw.kernels.stream import stream_from
 from pymc_sw.kernels.symmetric import scan_symmetric
+from pymc_sw.kernels.wilson import Walker, draw_forests, draw_log_det
 from tests.enumeration import weights_of
-from tests.stats import assert_frequencies
+from tests.stats import assert_frequencies, assert_mean
 
 pytestmark = pytest.mark.numerical
 
@@ -68,7 +78,9 @@ def link_prior(log_odds, count_weights, candidates, symmetric):
 
 
 def at(graph, model, rho):
-    return likelihood_of(graph, *model, Parameters(np.ones(4), rho, PRECISION, TEMPERED))
+    return likelihood_of(
+        graph, *model, Parameters(np.ones(4), rho, PRECISION, TEMPERED), followers_among(graph.candidates)
+    )
 
 
 def dense_gaussian(w, model, rho):
@@ -135,12 +147,12 @@ def test_a_sweep_tracks_the_determinant(
     likelihood = at(graph, model, rho)
     prior = link_prior(np.where(allowed, -2, -np.inf), np.zeros(n), candidates, symmetric)
 
-    inverse, before = determinant.invert(graph, rho)
+    inverse, before = determinant.invert(graph, rho, likelihood.jacobian_power)
     assert before == pytest.approx(log_det(omega, rho, standardize), abs=1e-9)
     affinity = affinities(candidates, likelihood.regression)
     _, rewired = rewire(graph, prior, likelihood, inverse, affinity, 30, random)
     filter_ = np.eye(n) - rho * weights_of(omega_of(graph), standardize)
-    np.testing.assert_allclose(inverse.T, np.linalg.inv(filter_), atol=1e-9)
+    np.testing.assert_allclose(inverse.columns.T, np.linalg.inv(filter_), atol=1e-9)
     if symmetric:
         moves, scanned = scan_symmetric(graph, prior, likelihood, inverse, random)
     else:
@@ -172,6 +184,7 @@ MOVES = {
 }
 
 
+@pytest.mark.parametrize("forests", [False, True], ids=["inverse", "forests"])
 @pytest.mark.parametrize("move", [*MOVES, "rewire directed", "rewire symmetric"])
 @pytest.mark.parametrize(
     ("error", "durbin", "standardize", "cells", "narrow"),
@@ -182,8 +195,10 @@ MOVES = {
         (False, False, True, True, True),
     ],
 )
-def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardize, cells, narrow):
+def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardize, cells, narrow, forests):
     """Independent exact draws are moved once each, and must still be exact draws."""
+    if forests and (move.startswith("pairs") or not standardize):
+        pytest.skip("forests do not serve these")
     rng, n, symmetric = np.random.default_rng(0), 6, move.endswith("symmetric")
     rho = 0.8 if standardize else 0.3
     model = random_model(rng, n, error, durbin, True, cells, size=0.4)
@@ -213,15 +228,49 @@ def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardiz
 
     starts, roots, ends = rng.choice(128, 6000, p=exact), np.linalg.cholesky(covariances), []
     affinity, random = affinities(candidates, likelihood.regression), stream_from(rng)
+    walker = shuffled_walker(n, round(power), rng)
     for start, noise in zip(starts, rng.normal(size=(len(starts), 3)), strict=True):
         likelihood.coefs[1:] = means[start] + roots[start] @ noise
         graph = graph_of(omegas[start], candidates, standardize)
-        state = graph, prior, likelihood, determinant.invert(graph, rho)[0]
+        jacobian = plant(graph, rho, walker, rng) if forests else determinant.invert(graph, rho, power)[0]
+        state = graph, prior, likelihood, jacobian
         MOVES[move](*state, random=random) if move in MOVES else rewire(*state, affinity, 40, random)
         ends.append(omega_of(graph)[free])
     ends = np.array(ends) @ 2 ** np.arange(7)[::-1]
     assert (ends != starts).mean() > 0.1
     assert_frequencies(ends, exact)
+
+
+def shuffled_walker(n, count, rng, threads=1):
+    order = rng.permutation(n)
+    return Walker(order, np.argsort(order), count, threads)
+
+
+TANGLE = np.array([[0, 1, 1, 0], [1, 0, 1, 1], [1, 0, 0, 0], [0, 0, 0, 0]])
+
+
+def test_forests_have_the_weights_of_the_matrix_forest_theorem():
+    rng, rho = np.random.default_rng(0), 0.8
+    walker = shuffled_walker(4, 20_000, rng)
+    by_rank = draw_forests(graph_of(TANGLE, all_candidates(4), True), rho, walker, rng)
+    parents = np.append(walker.order, 4)[by_rank[:, walker.ranks]]
+
+    step = np.column_stack([rho * weights_of(TANGLE), 1 - rho * TANGLE.any(1)])
+    every = np.array(list(itertools.product(range(5), repeat=4)))
+    following, ends = np.column_stack([every, np.full(len(every), 4)]), every
+    for _ in range(4):
+        ends = np.take_along_axis(following, ends, 1)
+    weights = step[np.arange(4), every].prod(1) * (ends == 4).all(1)
+    assert np.log(weights.sum()) == pytest.approx(log_det(TANGLE, rho, True))
+    assert_frequencies(parents @ 5 ** np.arange(4)[::-1], weights / weights.sum())
+
+
+def test_the_cycles_give_the_ratio_of_determinants_on_average():
+    rng, rhos = np.random.default_rng(0), np.array([0.7, 0.1, 0.6, 0.95])
+    graph, walker = graph_of(TANGLE, all_candidates(4), True), shuffled_walker(4, 2, rng)
+    logs = 2 * np.array([draw_log_det(graph, rhos[0], walker, rng)(rhos) for _ in range(8000)])
+    exact = 2 * np.array([log_det(TANGLE, rho, True) for rho in rhos])
+    assert_mean(np.exp(logs[None, :, 1:] - logs[None, :, :1]), np.exp(exact[1:] - exact[0]))
 
 
 def test_the_stream_is_splitmix64_and_its_draws_have_their_laws():

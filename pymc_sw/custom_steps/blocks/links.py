@@ -16,7 +16,9 @@ from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
 from pymc_sw.kernels.determinant import invert
 from pymc_sw.kernels.directed import Effort, scan_directed
+from pymc_sw.kernels.forests import plant
 from pymc_sw.kernels.graph import graph_of
+from pymc_sw.kernels.jacobian import Jacobian
 from pymc_sw.kernels.likelihood import stable_prior
 from pymc_sw.kernels.proposals import affinities, apply_move, even_affinities, link_buffer, propose
 from pymc_sw.kernels.rewire import rewire
@@ -24,11 +26,12 @@ from pymc_sw.kernels.stream import stream_from
 from pymc_sw.kernels.symmetric import scan_symmetric
 
 _log = logging.getLogger("pymc")
-_NO_INVERSE = np.empty((0, 0))
 #: A move of pairs costs as much as a swap for every unit, and beyond this many units no longer repays that.
 _SMALL = 48
 #: Setting up the rewirings costs as much as many of them, so they come in batches, in one sweep out of four.
-_REWIRING_CHANCE, _MOST_REWIRINGS = 0.25, 96
+_REWIRING_CHANCE = 0.25
+#: Each one that is kept updates a whole inverse. Under forests there are so many for each unit.
+_MOST_REWIRINGS, _FOREST_REWIRINGS = 96, 0.25
 
 
 def effort_for(n: int, rungs: int) -> Effort:
@@ -51,7 +54,7 @@ class Links(Block):
         return [] if reading.links is None else [reading.links]
 
     def start_chain(self, target: Target, rungs: int) -> None:
-        self.effort, self.checked = effort_for(target.design.n, rungs), False
+        self.effort, self.rungs, self.checked = effort_for(target.design.n, rungs), rungs, False
         # Taken at the model's initial point, so that proposals do not depend on a chain's path.
         self.affinity = affinities(target.kind.candidates, Replica(target, target.start).declared)
 
@@ -60,6 +63,8 @@ class Links(Block):
 
     def compile(self, replica: Replica, rng: np.random.Generator) -> None:
         self._sweep(replica, 1.0, True, rng)
+        if self.rungs > 1:
+            self._sweep(replica, 0.5, True, rng)
 
     def _sweep(
         self, replica: Replica, inverse_temperature: float, rewiring: bool, rng: np.random.Generator
@@ -67,22 +72,28 @@ class Links(Block):
         if not self.checked:
             self._check_start(replica.point)
         graph, prior, likelihood = replica.w, replica.link_prior, replica.likelihood(inverse_temperature)
-        inverse, log_det, moves, stream = _NO_INVERSE, 0.0, 0, stream_from(rng)
-        if likelihood.regression.power:
-            prior, (inverse, log_det) = stable_prior(prior, graph, replica.rho), invert(graph, replica.rho)
+        walker, moves, stream = replica.target.kind.walker_at(inverse_temperature), 0, stream_from(rng)
+        attempts, log_det = min(2 * len(graph.counts), _MOST_REWIRINGS), 0.0
+        jacobian: Jacobian
+        if walker is None:
+            jacobian, log_det = invert(graph, replica.rho, likelihood.jacobian_power)
+            prior = stable_prior(prior, graph, replica.rho) if jacobian.power else prior
+        elif 0 <= replica.rho < 1:
+            jacobian = plant(graph, replica.rho, walker, rng)
+            attempts = max(attempts, int(_FOREST_REWIRINGS * len(graph.counts)))
+        else:
+            log_det = -np.inf
         if log_det == -np.inf:
             raise ValueError(f"I - rho W may be singular at rho = {replica.rho}. Start from a smaller rho.")
         if rewiring:
-            attempts = min(2 * len(graph.counts), _MOST_REWIRINGS)
-            moves, change = rewire(graph, prior, likelihood, inverse, self.affinity, attempts, stream)
+            moves, change = rewire(graph, prior, likelihood, jacobian, self.affinity, attempts, stream)
             log_det += change
         if prior.symmetric:
-            flips, change = scan_symmetric(graph, prior, likelihood, inverse, stream)
+            flips, change = scan_symmetric(graph, prior, likelihood, jacobian, stream)
         else:
-            flips, change = scan_directed(graph, prior, likelihood, inverse, self.effort, stream)
-        replica.put(
-            self.values[0].name, replica.target.kind.value_of(graph), w=graph, log_det=log_det + change
-        )
+            flips, change = scan_directed(graph, prior, likelihood, jacobian, self.effort, stream)
+        known = {} if walker else {"log_det": log_det + change}
+        replica.put(self.values[0].name, replica.target.kind.value_of(graph), w=graph, **known)
         return moves + flips
 
     def _check_start(self, point: Point) -> None:

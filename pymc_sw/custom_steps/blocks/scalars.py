@@ -20,6 +20,7 @@ from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.kernels.determinant import approximate_log_det
 from pymc_sw.kernels.grid import Choice, choose, overshooting
+from pymc_sw.kernels.wilson import draw_log_det
 
 #: Evaluating a prior costs more than an update, so one lattice serves all updates of a draw. Each looks at a
 #: window of it that is 19 standard deviations wide.
@@ -164,12 +165,17 @@ def choose_rho(
     """A point by ``logp`` and the Jacobian, the replica's parts that are known there, and the weights used.
 
     Each exact ``log|A|`` of a graph costs a factorisation. There the draw uses a stand-in that is exact at
-    the current point, and a Metropolis test corrects it. On an even grid it can overshoot by ``correlation``.
+    the current point, and a Metropolis test corrects it. Forests give a function that needs no correction.
+    On an even grid the draw can overshoot by ``correlation``.
     """
     kind, power = replica.target.kind, inverse_temperature * replica.declared.power
     if not power or kind.tabulated:
         logp = logp + power * kind.log_det(replica.w, rhos) if power else logp
         return choose(logp, rng.random()), {}, logp
+
+    if walker := kind.walker_at(inverse_temperature):
+        logp = logp + power * draw_log_det(replica.w, replica.rho, walker, rng)(rhos)
+        return _overshoot(logp, current, correlation, rng), {}, logp
 
     def proposal(anchor: int, log_det: float) -> Array:
         stand_in = logp + power * approximate_log_det(replica.w, rhos, rhos[anchor], log_det)
@@ -185,6 +191,14 @@ def choose_rho(
     return Choice(current, log_total, spread), {}, forward
 
 
+def _overshoot(logp: Array, current: int, correlation: float, rng: np.random.Generator) -> Choice:
+    forward = overshooting(logp, current, correlation)
+    proposed, log_total, spread = choose(forward, rng.random())
+    hastings = overshooting(logp, proposed, correlation)[current] - forward[proposed]
+    kept = logp[proposed] - logp[current] + hastings + rng.standard_exponential() > 0
+    return Choice(proposed if kept else current, log_total, spread / math.sqrt(1 - correlation**2))
+
+
 class RhoWalk(Rho):
     """A random walk in place of the grid, tuned towards accepting 44% of its proposals."""
 
@@ -194,15 +208,17 @@ class RhoWalk(Rho):
         values = replica.point[self.name] + np.array([0, 2.4 * self.tuning["spread"] * rng.standard_normal()])
         log_prior, rhos = self.on_grid(replica.point | {self.name: values})
         before, after = log_prior + replica.marginals(rhos, inverse_temperature)
-        power, log_det = inverse_temperature * replica.declared.power, 0.0
-        if power and after > -np.inf:
-            log_det = replica.target.kind.log_det(replica.w, rhos[1])
-            after += power * (log_det - replica.log_det)
+        kind, power, known = replica.target.kind, inverse_temperature * replica.declared.power, {}
+        if walker := kind.walker_at(inverse_temperature):
+            after += power * np.diff(draw_log_det(replica.w, replica.rho, walker, rng)(rhos))[0]
+        elif power and after > -np.inf:
+            known["log_det"] = kind.log_det(replica.w, rhos[1])
+            after += power * (known["log_det"] - replica.log_det)
         chance = math.exp(min(0.0, after - before)) if after > -np.inf else 0.0
         if self.tune:
             self.adapt(2 * (chance - 0.44))
         if moved := rng.random() < chance:
-            replica.put(self.name, np.asarray(values[1]), rho=float(rhos[1]), log_det=log_det)
+            replica.put(self.name, np.asarray(values[1]), rho=float(rhos[1]), **known)
         return moved
 
 

@@ -1,0 +1,181 @@
+"""Random rooted forests of a graph, whose total weight is ``|A|`` for a row-standardised W and rho >= 0.
+
+Let each unit with links point at a random neighbour, and keep its pointer with probability rho. The
+matrix-forest theorem says that ``|A|`` is the probability that the kept pointers form no cycle. So ``|A|^m``
+is the marginal of m such forests, which a chain can hold in its place.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_sw._jit import inplace, leaf
+from pymc_sw._typing import Array
+from pymc_sw.kernels.graph import Graph, neighbor
+from pymc_sw.kernels.stream import Stream, below, uniform
+
+#: Threads repay their start from this many pointers on.
+_THREADED = 100_000
+#: Streams lie a cache line apart, so that threads do not contend for one.
+_LINE = 8
+
+
+class Walker(NamedTuple):
+    """What all draws of a chain's forests share."""
+
+    #: The units in an order that keeps neighbours close in memory, and each unit's rank in it.
+    order: Array
+    ranks: Array
+    #: How many.
+    forests: int
+    threads: int = 1
+
+
+class _Links(NamedTuple):
+    """Compressed rows, with units by rank. Each row ends with n, which a root points at."""
+
+    starts: Array
+    targets: Array
+
+
+def draw_forests(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) -> Array:
+    """(forest, rank): the rank that each unit points at, or n for a root."""
+    links, n = _links_of(graph, walker), len(walker.order)
+    parents, streams = np.empty((walker.forests, n), np.uint32), _streams(walker, rng)
+
+    def draw(forests: slice) -> None:
+        _draw_forests(parents[forests], links, rho, streams[forests], np.empty(n + 1, np.bool_))
+
+    _share_out(draw, walker)
+    return parents
+
+
+def draw_log_det(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) -> Callable[[Any], Any]:
+    """A random function that takes the place of ``log|A|`` in an exact update of rho.
+
+    Given the forests themselves, rho could hardly move from the share of pointers that were kept. So the
+    roots get their pointers back, and which are kept is summed out again. Each cycle of length c then leaves
+    the probability ``1 - rho^c`` that it is broken.
+    """
+    links, n = _links_of(graph, walker), len(walker.order)
+    streams = _streams(walker, rng)
+
+    def count(forests: slice) -> Array:
+        cycles, work = np.zeros(n + 1, np.int64), np.empty((2, n + 1), np.uint32)
+        _count_cycles(cycles, links, rho, streams[forests], work, np.empty(n + 1, np.bool_))
+        return cycles
+
+    cycles = sum(_share_out(count, walker), np.zeros(n + 1))
+    lengths = np.flatnonzero(cycles)
+
+    def log_det(rhos: Any) -> Any:
+        inside = np.abs(rhos) < 1
+        broken = np.log1p(-np.power.outer(np.where(inside, rhos, 0.0), lengths))
+        return np.where(inside, broken @ cycles[lengths] / walker.forests, -np.inf)
+
+    return log_det
+
+
+def _streams(walker: Walker, rng: np.random.Generator) -> Array:
+    """One for each forest, so that the draws do not depend on the number of threads."""
+    return rng.bit_generator.random_raw((walker.forests, _LINE))
+
+
+def _share_out(work: Callable[[slice], Any], walker: Walker) -> list[Any]:
+    threads = min(walker.threads, walker.forests) if walker.forests * len(walker.order) >= _THREADED else 1
+    ends = np.linspace(0, walker.forests, threads + 1).astype(int)
+    return in_threads(work, list(map(slice, ends[:-1], ends[1:])), threads)
+
+
+def in_threads(work: Callable[[Any], Any], tasks: list[Any], threads: int) -> list[Any]:
+    """The pool lives for one call, since a chain's process may be a fork."""
+    if min(threads, len(tasks)) == 1:
+        return [work(task) for task in tasks]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, tasks))
+
+
+def _links_of(graph: Graph, walker: Walker) -> _Links:
+    n = len(graph.counts)
+    links = _Links(np.empty(n + 1, np.uint32), np.empty(n + graph.counts.sum(), np.uint32))
+    _fill_links(links, graph, walker.order, walker.ranks)
+    return links
+
+
+@inplace
+def _fill_links(links: _Links, graph: Graph, order: Array, ranks: Array) -> None:
+    n, links.starts[0] = len(order), 0
+    for rank in range(n):
+        links.starts[rank + 1] = links.starts[rank] + graph.counts[order[rank]] + 1
+    for i in range(n):
+        first = links.starts[ranks[i]]
+        for place in range(graph.counts[i]):
+            links.targets[first + place] = ranks[neighbor(graph, i, place)]
+        links.targets[first + graph.counts[i]] = n
+
+
+@leaf
+def _count(links: _Links, rank: Any) -> int:
+    return links.starts[rank + np.uint32(1)] - np.int64(links.starts[rank]) - 1
+
+
+@leaf
+def _target(links: _Links, rank: Any, place: int) -> Any:
+    """Unsigned indices spare numba's test for negative ones."""
+    return links.targets[np.uint32(links.starts[rank] + place)]
+
+
+@leaf
+def draw_pointer(neighbors: int, rho: float, stream: Stream) -> int:
+    """The place of a random neighbour with probability rho, and otherwise their number, for a root."""
+    return int(min(uniform(stream) * neighbors / max(rho, 1e-100), neighbors))
+
+
+@leaf
+def _wilson(parents: Array, links: _Links, rho: float, stream: Stream, rooted: Array) -> None:
+    """Walk from each unit until the forest is met. A unit keeps its last exit, which erases the loops."""
+    n = len(rooted) - 1
+    for i in range(n):
+        rooted[i] = False
+    rooted[n] = True
+    for i in range(n):
+        at = np.uint32(i)
+        while not rooted[at]:
+            parents[at] = _target(links, at, draw_pointer(_count(links, at), rho, stream))
+            at = parents[at]
+        at = np.uint32(i)
+        while not rooted[at]:
+            rooted[at] = True
+            at = parents[at]
+
+
+@inplace
+def _draw_forests(parents: Array, links: _Links, rho: float, streams: Array, rooted: Array) -> None:
+    for forest in range(len(parents)):
+        _wilson(parents[forest], links, rho, streams[forest], rooted)
+
+
+@inplace
+def _count_cycles(
+    cycles: Array, links: _Links, rho: float, streams: Array, work: Array, rooted: Array
+) -> None:
+    """Add to the number of cycles of each length, for a forest from each stream."""
+    pointers, visitor, n = work[0], work[1], len(rooted) - 1
+    for stream in streams:
+        _wilson(pointers, links, rho, stream, rooted)
+        for i in range(n):
+            again = _target(links, np.uint32(i), below(_count(links, np.uint32(i)), stream))
+            pointers[i], visitor[i] = again if pointers[i] == n else pointers[i], n
+        visitor[n] = n + 1
+        for i in range(n):
+            at = np.uint32(i)
+            while visitor[at] == n:
+                visitor[at] = i
+                at = pointers[at]
+            if visitor[at] == i:
+                length, other = 1, pointers[at]
+                while other != at:
+                    length, other = length + 1, pointers[other]
+                cycles[length] += 1
