@@ -44,6 +44,11 @@ def leaf(function: F) -> F:
     return routine(function, _nrt=False)
 
 
+def inlined(function: F) -> F:
+    """A small leaf. Passing it a named tuple of arrays would cost more than its work."""
+    return routine(function, _nrt=False, forceinline=True)
+
+
 def by_type(leaves: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
     """One name for several leaves. The class of the first argument, a named tuple, picks one to compile."""
 
@@ -54,7 +59,7 @@ def by_type(leaves: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
         chosen = leaves[first.instance_class]
         return lambda first, *rest: chosen(first, *rest)
 
-    overload(call, jit_options={"_nrt": False}, strict=False)(compiled)
+    overload(call, jit_options={"_nrt": False, "forceinline": True}, strict=False)(compiled)
     return call
 
 

@@ -9,12 +9,14 @@ from pymc_sw._typing import Array
 from pymc_sw.kernels.determinant import Determinant, blocks
 from pymc_sw.kernels.graph import Graph, LinkPrior
 from pymc_sw.kernels.jacobian import Jacobian, close_row, open_row
+from pymc_sw.kernels.lanes import padded
 from pymc_sw.kernels.likelihood import Likelihood, total_load
 from pymc_sw.kernels.quadratic import Quadratic, commit_row, describe_row, empty_quadratic
 from pymc_sw.kernels.residuals import Residuals, residuals_at
 from pymc_sw.kernels.row_moves import Row, count_movable, flip_links, swap_link
 from pymc_sw.kernels.row_pairs import Pairs, empty_pairs, redraw_pair
 from pymc_sw.kernels.stream import Stream
+from pymc_sw.kernels.vectors import assign
 
 
 class Effort(NamedTuple):
@@ -33,11 +35,11 @@ class _Scan(NamedTuple):
     loadings: Array
     load_power: float
     pairs: Pairs
-    #: Room for a row's count weights, its returns, and its moves.
+    #: Room for a row's count weights, log-odds, returns and moves.
     count_weights: Array
+    log_odds: Array
     returns: Array
     ends: Array
-    hits: Array
     work: Array
 
 
@@ -45,7 +47,10 @@ def scan_directed(
     graph: Graph, prior: LinkPrior, likelihood: Likelihood, jacobian: Jacobian, effort: Effort, stream: Stream
 ) -> tuple[int, float]:
     """Update the graph, using up an inverse. Returns the moves and, under that, the change in ``log|A|``."""
-    residuals, width = residuals_at(graph, likelihood, stream), graph.linked.shape[1]
+    residuals, width = (
+        residuals_at(graph, likelihood, isinstance(jacobian, Determinant), stream),
+        graph.linked.shape[1],
+    )
     quadratic = empty_quadratic(residuals, graph)
     if isinstance(jacobian, Determinant):
         runs, ends = blocks(jacobian, graph), np.empty((0, 0), np.uint8)
@@ -57,10 +62,10 @@ def scan_directed(
         likelihood.load_power,
         pairs=empty_pairs(width if effort.pairs else 0),
         count_weights=np.empty(width + 2),
-        returns=np.empty(width),
+        log_odds=np.full(padded(width), -np.inf),
+        returns=np.zeros(padded(width)),
         ends=ends,
-        hits=np.empty(ends.shape[1]),
-        work=np.empty((2, width)),
+        work=np.empty((2, padded(width))),
     )
     moves, log_det_change = 0, 0.0
     for rows in runs:
@@ -80,27 +85,27 @@ def _scan(
     scan: _Scan,
     stream: Stream,
 ) -> tuple[int, float]:
-    rho, effort = jacobian.rho, scan.effort
+    rho, effort, width = jacobian.rho, scan.effort, graph.linked.shape[1]
     loadings, count_weights = scan.loadings, scan.count_weights
     load, moves, log_det_change = total_load(graph, loadings), 0, 0.0
     for i in rows:
         load -= loadings[graph.counts[i]] ** 2
-        for k in range(count_weights.size):
-            count_weights[k] = prior.count_weights[prior.kinds[i], k]
-            count_weights[k] += scan.load_power * np.log(load + loadings[k] ** 2) if scan.load_power else 0.0
+        assign(count_weights, 1.0, prior.count_weights[prior.kinds[i]])
+        for k in range(count_weights.size if scan.load_power else 0):
+            count_weights[k] += scan.load_power * np.log(load + loadings[k] ** 2)
+        assign(scan.log_odds[:width], 1.0, prior.log_odds[i])
         describe_row(quadratic, residuals, graph, i, rho)
-        open_row(jacobian, graph, i, scan.returns)
+        open_row(jacobian, graph, i, scan.returns[:width])
         row = Row(
             i,
             graph.shares,
             count_weights,
-            prior.log_odds[i],
+            scan.log_odds,
             scan.returns,
             rho,
             jacobian.power,
             prior.identified,
             scan.ends,
-            scan.hits,
         )
 
         changes = 0

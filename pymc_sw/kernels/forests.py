@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import inplace, leaf
+from pymc_sw._jit import inlined, inplace, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.determinant import small_det
 from pymc_sw.kernels.graph import Graph, neighbor, share, slot_at, toggle_both, unit_in
+from pymc_sw.kernels.lanes import padded
 from pymc_sw.kernels.pair_inverse import End
 from pymc_sw.kernels.proposals import MOST_ROWS
 from pymc_sw.kernels.stream import Stream, accepted
@@ -64,7 +65,7 @@ def plant(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) ->
         rho,
         float(m),
         walker.order,
-        ends=np.zeros((width + 2, m), np.uint8),
+        ends=np.zeros((width + 2, padded(m)), np.uint8),
         slots=np.full(n, width, np.uint32),
         owners=np.zeros((n + 1, m), np.uint8),
         options=np.empty((2, width + 1), np.int64),
@@ -82,14 +83,15 @@ def _plant(trees: Trees, parents: Array, units: Array) -> None:
 
 @leaf
 def _attach(trees: Trees, i: int, parent: int, forest: int) -> None:
-    sibling = trees.cells[2 * parent, forest]
-    trees.cells[2 * i + 1, forest], trees.holders[sibling, forest] = sibling, 2 * i + 1
-    trees.cells[2 * parent, forest], trees.holders[i, forest] = i, 2 * parent
+    first, following = np.uint32(2 * parent), np.uint32(2 * i + 1)
+    sibling = trees.cells[first, forest]
+    trees.cells[following, forest], trees.holders[sibling, forest] = sibling, following
+    trees.cells[first, forest], trees.holders[np.uint32(i), forest] = i, first
 
 
 @leaf
 def _detach(trees: Trees, i: int, forest: int) -> None:
-    holder, sibling = trees.holders[i, forest], trees.cells[2 * i + 1, forest]
+    holder, sibling = trees.holders[np.uint32(i), forest], trees.cells[np.uint32(2 * i + 1), forest]
     trees.cells[holder, forest], trees.holders[sibling, forest] = sibling, holder
 
 
@@ -103,7 +105,7 @@ def _list_descendants(trees: Trees, i: int) -> int:
         listed += units[listed] < n
     while visited < listed:
         unit, forest = units[visited], forests[visited]
-        for cell in (2 * unit, 2 * unit + 1):
+        for cell in (np.uint32(2 * unit), np.uint32(2 * unit + 1)):
             found = trees.cells[cell, forest]
             units[listed], forests[listed] = found, forest
             listed += found < n
@@ -111,7 +113,7 @@ def _list_descendants(trees: Trees, i: int) -> int:
     return listed
 
 
-@leaf
+@inlined
 def open_row(forests: Forests, graph: Graph, i: int, returns: Array) -> None:
     """Write ``ends`` for row ``i``, and their means over the forests as ``returns``."""
     ends, slots, queue, width = forests.ends, forests.slots, forests.trees.queue, returns.size
@@ -128,14 +130,14 @@ def open_row(forests: Forests, graph: Graph, i: int, returns: Array) -> None:
         slots[unit_in(graph, i, slot)], returns[slot] = width, counts[slot] * (1 / forests.power)
 
 
-@leaf
+@inlined
 def close_row(forests: Forests, graph: Graph, i: int, stream: Stream) -> float:
     """Draw the pointers of a new row ``i``, each until it closes no cycle. ``log|A|`` is not tracked."""
     slots, units, count = forests.options[0], forests.options[1], graph.counts[i]
     for place in range(count):
         slots[place], units[place] = slot_at(graph, i, place), neighbor(graph, i, place)
     slots[count], units[count] = len(forests.ends) - 1, len(graph.counts)
-    for forest in range(forests.ends.shape[1]):
+    for forest in range(forests.owners.shape[1]):
         place = draw_pointer(count, forests.rho, stream)
         while forests.ends[slots[place], forest]:
             place = draw_pointer(count, forests.rho, stream)

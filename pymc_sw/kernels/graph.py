@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import inplace, kernel, leaf
+from pymc_sw._jit import inlined, inplace, kernel, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.vectors import add
 
@@ -105,7 +105,7 @@ def _list_links(graph: Graph) -> None:
                 graph.counts[i] += 1
 
 
-@leaf
+@inlined
 def toggle(graph: Graph, i: int, slot: int) -> None:
     chosen, count = graph.chosen[i], graph.counts[i]
     place = 0
@@ -178,7 +178,7 @@ def share(graph: Graph, i: int) -> float:
     return graph.shares[graph.counts[i]]
 
 
-@leaf
+@inlined
 def add_row_lag(target: Array, factor: float, graph: Graph, i: int, values: Array) -> None:
     """``target += factor * W[i] @ values``."""
     for place in range(graph.counts[i]):

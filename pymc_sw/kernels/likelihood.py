@@ -17,9 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import leaf
+from pymc_sw._jit import inlined, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Followers, Graph, LinkPrior, add_row_lag
+from pymc_sw.kernels.lanes import FEW, load_few, store
 from pymc_sw.kernels.vectors import add, assign, dot
 
 
@@ -124,11 +125,14 @@ def inner(metric: Metric, i: int, a: Array, b: Array) -> float:
     return total
 
 
-@leaf
+@inlined
 def add_weighted(target: Array, factor: float, metric: Metric, i: int, values: Array) -> None:
     """``target += factor * M @ values`` for unit ``i``."""
-    for t in range(target.size):
-        target[t] += factor * metric.weights[i, t] * values[t]
+    weights, whole = metric.weights[i], target.size & -FEW
+    for t in range(0, whole, FEW):
+        store(target, t, load_few(target, t) + factor * load_few(weights, t) * load_few(values, t))
+    for t in range(target.size & (FEW - 1)):
+        target[whole + t] += factor * weights[whole + t] * values[whole + t]
     for k in range(metric.absorbed.shape[1]):
         add(target, -factor * dot(metric.absorbed[i, k], values), metric.absorbed[i, k])
 

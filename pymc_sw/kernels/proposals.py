@@ -23,7 +23,7 @@ from pymc_sw.kernels.graph import (
     unit_in,
 )
 from pymc_sw.kernels.likelihood import Regression
-from pymc_sw.kernels.stream import Stream, accepted, below, exponential, flips, uniform
+from pymc_sw.kernels.stream import Stream, accepted, below, flips, uniform
 
 #: No move changes more rows than this.
 MOST_ROWS = 4
@@ -104,7 +104,7 @@ def sweep_prior(
             changed = rows[: list_rows(rows, graph, move, prior.symmetric)]
             others = total - count_links(graph, changed)
             gain = apply_with_prior(graph, move, changed, prior, total)
-            if not (accepted(gain + hastings, stream) if turn >= width else flips(gain, exponential(stream))):
+            if not (accepted(gain + hastings, stream) if turn >= width else flips(gain, uniform(stream))):
                 apply_move(graph, move, prior.symmetric)
             total = others + count_links(graph, changed)
 

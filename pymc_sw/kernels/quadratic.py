@@ -11,21 +11,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import leaf
+from pymc_sw._jit import inlined, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph, add_row_lag, has_link, share, slot_at
+from pymc_sw.kernels.lanes import WIDE, load, padded, repeated, store
 from pymc_sw.kernels.likelihood import add_weighted
 from pymc_sw.kernels.residuals import Residuals, shift_residual
 from pymc_sw.kernels.vectors import add, add_product, assign, dot, fill
 
 
 class Quadratic(NamedTuple):
-    """``Q = sum_r weights[r] * outer(basis[r], basis[r])``. Its columns are computed when first asked for."""
+    """``Q = sum_r weights[r] * outer(basis[r], basis[r])``. Its columns are computed when first asked for.
+
+    The last axis of an array over the slots is ``padded``.
+    """
 
     linear: Array
     diagonal: Array
-    #: ``Q @ linked``.
+    #: ``Q @ linked``, and the row's 0s and 1s as floats.
     product: Array
+    linked: Array
     #: (term, slot): each channel's series by period, and then the images of the directions.
     basis: Array
     weights: Array
@@ -33,50 +38,49 @@ class Quadratic(NamedTuple):
     span: Array
     #: (channel, unit, unit); there are none if the rows cannot share them.
     grams: Array
-    #: (slot, slot): the columns of Q for which ``ready`` holds.
+    #: (slot, slot): the columns of Q; for which row each was computed, and last the row that is described.
     columns: Array
-    ready: Array
-    work: Array  # (term,)
+    described: Array
 
 
 def empty_quadratic(residuals: Residuals, graph: Graph) -> Quadratic:
     (n, width), series = graph.linked.shape, residuals.series
     periods, shared = len(series) * series.shape[2], residuals.metric.steady and width == n
-    own_effects = residuals.metric.absorbed.shape[1]
+    own_effects, slots = residuals.metric.absorbed.shape[1], padded(width)
     reached = 1 + (residuals.followers.stops - residuals.followers.starts).max() if len(series) > 1 else 1
     terms = periods + residuals.slope_means.size + own_effects * reached
-    basis = np.empty((terms, width))
+    basis, grams = np.zeros((terms, slots)), np.empty((0, n, slots))
     if width == n:
-        basis[:periods] = series.transpose(0, 2, 1).reshape(periods, n)
+        basis[:periods, :n] = series.transpose(0, 2, 1).reshape(periods, n)
+    if shared:
+        grams = series @ basis[:periods].reshape(len(series), -1, slots)
+    linear, diagonal, product, linked = np.zeros((4, slots))
     return Quadratic(
-        linear=np.empty(width),
-        diagonal=np.empty(width),
-        product=np.empty(width),
-        basis=basis,
+        linear,
+        diagonal,
+        product,
+        linked,
+        basis,
         weights=np.empty(terms),
         span=np.array([periods * shared, periods]),
-        grams=series @ series.transpose(0, 2, 1) if shared else np.empty((0, n, n)),
-        columns=np.empty((width, width)),
-        ready=np.empty(width, np.bool_),
-        work=np.empty(terms),
+        grams=grams,
+        columns=np.empty((width, slots)),
+        described=np.full(width + 1, -1),
     )
 
 
-@leaf
+@inlined
 def describe_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: int, rho: float) -> None:
     """Fill in the quadratic of row ``i``."""
     (channels, n, periods), width = residuals.series.shape, graph.linked.shape[1]
     basis, weights, diagonal = quadratic.basis, quadratic.weights, quadratic.diagonal
     if width < n:  # complete rows all have the same candidates, whose series are in place
         for channel in range(channels):
-            for slot in range(width):
-                series = residuals.series[channel, graph.candidates[i, slot]]
-                for t in range(periods):
-                    basis[channel * periods + t, slot] = series[t]
-    for slot in range(width):
-        quadratic.linear[slot] = quadratic.product[slot] = diagonal[slot] = 0.0
-        quadratic.ready[slot] = False
-    quadratic.span[1] = channels * periods
+            _gather(basis[channel * periods :], residuals.series[channel], graph.candidates[i])
+    for first in range(0, diagonal.size, WIDE):
+        for sums in (quadratic.linear, quadratic.product, quadratic.linked, diagonal):
+            store(sums, first, repeated(0.0))
+    quadratic.span[1], quadratic.described[width] = channels * periods, i
     _describe_own(quadratic, residuals, i)
     if channels > 1:
         _describe_followers(quadratic, residuals, graph, i, rho)
@@ -84,17 +88,28 @@ def describe_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: in
     for channel in range(len(quadratic.grams)):
         for slot in range(width):
             diagonal[slot] += weights[channel * periods] * quadratic.grams[channel, slot, slot]
-    for r in range(quadratic.span[0], quadratic.span[1]):
-        weight, term = weights[r], basis[r]
-        for slot in range(width):
-            diagonal[slot] += weight * term[slot] ** 2
+    for first in range(0, diagonal.size, WIDE):
+        total = load(diagonal, first)
+        for r in range(quadratic.span[0], quadratic.span[1]):
+            term = load(basis, r * diagonal.size + first)
+            total = total + weights[r] * term * term
+        store(diagonal, first, total)
     for place in range(graph.counts[i]):
         add_column(quadratic, 1.0, slot_at(graph, i, place))
     # The gradients are those at the current row; this moves the expansion to the empty one.
     add(quadratic.linear, share(graph, i), quadratic.product)
 
 
-@leaf
+@inlined
+def _gather(target: Array, series: Array, units: Array) -> None:
+    """``target[t, slot] = series[units[slot], t]``."""
+    for slot in range(units.size):
+        own = series[np.uint32(units[slot])]
+        for t in range(own.size):
+            target[t, slot] = own[t]
+
+
+@inlined
 def _describe_own(quadratic: Quadratic, residuals: Residuals, i: int) -> None:
     gradient, metric, precision = residuals.work, residuals.metric, residuals.precision
     passed, pool = quadratic.basis[: gradient.size], residuals.pool
@@ -129,7 +144,7 @@ def _describe_followers(quadratic: Quadratic, residuals: Residuals, graph: Graph
     add_product(quadratic.linear, gradient, lag)
 
 
-@leaf
+@inlined
 def _add_direction(quadratic: Quadratic, weight: float, direction: Array, series: Array) -> None:
     r = quadratic.span[1]
     quadratic.span[1], quadratic.weights[r] = r + 1, weight
@@ -137,33 +152,38 @@ def _add_direction(quadratic: Quadratic, weight: float, direction: Array, series
     add_product(quadratic.basis[r], direction, series)
 
 
-@leaf
+@inlined
 def compute_column(quadratic: Quadratic, slot: int) -> None:
     """Make sure of ``columns[slot]``."""
-    if quadratic.ready[slot]:
-        return
-    column = quadratic.columns[slot]
-    basis = quadratic.basis
-    weights = quadratic.weights
-    grams = quadratic.grams
-    first, quadratic.ready[slot] = quadratic.span[0], True
-    fill(column, 0.0)
-    for channel in range(len(grams)):
-        add(column, weights[channel * first // len(grams)], grams[channel, slot])
-    factors = quadratic.work[first : quadratic.span[1]]
-    for r in range(factors.size):
-        factors[r] = weights[first + r] * basis[first + r, slot]
-    add_product(column, factors, basis[first : quadratic.span[1]])
+    if quadratic.described[slot] != quadratic.described[-1]:
+        quadratic.described[slot] = quadratic.described[-1]
+        terms = slice(quadratic.span[0], quadratic.span[1])
+        _fill_column(quadratic.columns[slot], quadratic.basis[terms], quadratic.weights[terms], slot)
+        for channel in range(len(quadratic.grams)):
+            weight = quadratic.weights[quadratic.span[0] // 2 * channel]
+            add(quadratic.columns[slot], weight, quadratic.grams[channel, slot])
 
 
 @leaf
+def _fill_column(column: Array, basis: Array, weights: Array, slot: int) -> None:
+    for first in range(0, column.size, WIDE):
+        total = repeated(0.0)
+        for r in range(weights.size):
+            total = total + weights[r] * basis[r, np.uint32(slot)] * load(basis, r * column.size + first)
+        store(column, first, total)
+
+
+@inlined
 def add_column(quadratic: Quadratic, sign: float, slot: int) -> None:
-    """Keep ``product`` in step with a link that is added or dropped."""
+    """Keep ``product`` and ``linked`` in step with a link that is added or dropped."""
     compute_column(quadratic, slot)
-    add(quadratic.product, sign, quadratic.columns[slot])
+    column, product = quadratic.columns[slot], quadratic.product
+    for first in range(0, product.size, WIDE):
+        store(product, first, load(product, first) + sign * load(column, first))
+    quadratic.linked[slot] += sign
 
 
-@leaf
+@inlined
 def commit_row(quadratic: Quadratic, residuals: Residuals, graph: Graph, i: int, rho: float) -> None:
     """Bring the residuals up to the graph's new row ``i``."""
     change, passed, e, alone = residuals.work, residuals.series[0], residuals.e, residuals.alone

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import inplace, leaf
+from pymc_sw._jit import inlined, inplace, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Followers, Graph, add_row_lag
 from pymc_sw.kernels.likelihood import Likelihood, Metric, SlopePrior, add_weighted
@@ -44,11 +44,13 @@ class Residuals(NamedTuple):
     work: Array  # (time,)
 
 
-def residuals_at(graph: Graph, likelihood: Likelihood, stream: Stream) -> Residuals:
+def residuals_at(graph: Graph, likelihood: Likelihood, integrate: bool, stream: Stream) -> Residuals:
+    """Without ``integrate`` all is held, which costs nothing in mixing where one row is one of many."""
     regression, metric = likelihood.regression, likelihood.metric
     _, n, periods = regression.own.shape
-    free = [c for c, lagged in enumerate(regression.lagged[1:].tolist()) if not (lagged or regression.error)]
-    pooled = regression.time_effects and not regression.error
+    integrate = integrate and not regression.error
+    free = [c for c, lagged in enumerate(regression.lagged[1:].tolist()) if integrate and not lagged]
+    pooled = regression.time_effects and integrate
     residuals = Residuals(
         e=np.empty((n, periods)),
         alone=np.zeros((n, periods)),
@@ -93,12 +95,12 @@ def _fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, 
         a, h = likelihood.loadings[graph.counts[i]], likelihood.precision * likelihood.metric.weights[i, 0]
         add(totals, h * a, e[i])
         weighted_load += h * a * a
-    if regression.error and regression.time_effects > 0:
+    if regression.time_effects > 0 and not residuals.pool:
         effects = residuals.work
         _draw_time_effects(effects, totals, 1 / weighted_load, regression.time_effects < totals.size, stream)
         for i in range(len(e)):
             add(alone[i], -1.0, effects)
-            add(passed[i], -rho, effects)
+            add(passed[i], -rho * regression.error, effects)
             add(e[i], -likelihood.loadings[graph.counts[i]], effects)
 
 
@@ -144,7 +146,7 @@ def _whiten_slopes(residuals: Residuals, likelihood: Likelihood, free: Array, ze
                 design[i, p, t] *= 1 / factor[p, p]
 
 
-@leaf
+@inlined
 def shift_residual(residuals: Residuals, i: int, change: Array) -> None:
     """Add ``change`` to unit ``i``'s residual, and keep the sums over units in step."""
     add(residuals.e[i], 1.0, change)

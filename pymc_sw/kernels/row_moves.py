@@ -5,32 +5,33 @@ With ``x`` the row's links, ``k`` their number and ``s`` the weight of each, its
     count_weights[k] + x @ log_odds + s * (x @ linear) - s^2 * (x' Q x) / 2
         + power * log(1 - rho * s * (x @ returns)).
 
-Under forests, ``returns`` are means over them, and ``unevenness`` is added.
+Under forests the last term is a sum of one such log for each. ``returns`` are then their means, at which the
+formula is an upper bound, since the log is concave.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import leaf
+from pymc_sw._jit import inlined, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph, flip_sign, is_identified, slot_at, toggle
+from pymc_sw.kernels.lanes import WIDE, if_greater, lane_product, load, repeated, store
 from pymc_sw.kernels.quadratic import Quadratic, add_column
 from pymc_sw.kernels.stream import (
     Stream,
     accepted,
     below,
     draw_roughly,
-    exp_bound,
-    exponential,
+    exp_bounds,
     flips,
     roughness,
+    uniform,
 )
-from pymc_sw.kernels.vectors import add, fill, sum_log1p
 
 
 class Row(NamedTuple):
-    """One unit's conditional, apart from its quadratic."""
+    """One unit's conditional, apart from its quadratic. Arrays over the slots are padded."""
 
     unit: int
     shares: Array
@@ -40,9 +41,15 @@ class Row(NamedTuple):
     rho: float
     power: float
     identified: bool
-    #: (slot, forest): each forest's own returns, and room for their sums. Both are empty without forests.
+    #: (slot, forest): each forest's own returns; empty without forests.
     ends: Array
-    hits: Array
+
+
+class Tangent(NamedTuple):
+    """``power * log(det)`` is at most ``intercept + slope * det``."""
+
+    intercept: float
+    slope: float
 
 
 class Sums(NamedTuple):
@@ -54,7 +61,7 @@ class Sums(NamedTuple):
     returns: float
 
 
-@leaf
+@inlined
 def sums_of(row: Row, graph: Graph, quadratic: Quadratic) -> Sums:
     links, linear, square, returns = graph.counts[row.unit], 0.0, 0.0, 0.0
     for place in range(links):
@@ -65,44 +72,48 @@ def sums_of(row: Row, graph: Graph, quadratic: Quadratic) -> Sums:
     return Sums(links, linear, square, returns)
 
 
-@leaf
+@inlined
 def fit(row: Row, sums: Sums) -> float:
     """The count's weight and the Gaussian part."""
     s = row.shares[sums.links]
     return row.count_weights[sums.links] + s * (sums.linear - 0.5 * s * sums.square)
 
 
-@leaf
+@inlined
 def det(row: Row, links: int, returns: float) -> float:
     """``|A|``, up to a factor that does not depend on the row."""
     return 1 - row.rho * row.shares[links] * returns
 
 
-@leaf
-def unevenness(row: Row, graph: Graph, returns: float, flipped: int) -> float:
-    """The sum of the forests' own ``log(det)``, less ``power`` times that at their mean ``returns``.
+@inlined
+def log_jacobian(row: Row, graph: Graph, returns: float, flipped: int) -> float:
+    """The last term of the conditional, if the slot ``flipped`` were toggled; -1 for none.
 
-    It is never positive. It is taken as if the slot ``flipped`` were toggled, unless that is -1.
+    ``returns`` is the sum over the links of that row.
     """
-    if returns * row.hits.size < 0.5:
-        return 0.0
-    links = graph.counts[row.unit]
-    fill(row.hits, 0.0)
-    for place in range(links):
-        add(row.hits, 1.0, row.ends[slot_at(graph, row.unit, place)])
-    if flipped >= 0:
-        add(row.hits, float(flip_sign(graph, row.unit, flipped)), row.ends[flipped])
-        links += flip_sign(graph, row.unit, flipped)
-    return sum_log1p(row.hits, -row.rho * row.shares[links]) - row.power * np.log(det(row, links, returns))
+    i, sign = row.unit, flip_sign(graph, row.unit, flipped) if flipped >= 0 else 0
+    links, forests = graph.counts[i], row.ends.shape[1]
+    if not forests:
+        return row.power * np.log(det(row, links + sign, returns))
+    total = 0.0
+    for first in range(0, forests if returns * row.power > 0.5 else 0, 2 * WIDE):
+        product = repeated(1.0)
+        for lane in range(first, min(first + 2 * WIDE, forests), WIDE):
+            hits = sign * load(row.ends, max(flipped, 0) * forests + lane)
+            for place in range(links):
+                hits = hits + load(row.ends, slot_at(graph, i, place) * forests + lane)
+            product = product * (1 - row.rho * row.shares[links + sign] * hits)
+        total += np.log(lane_product(product))
+    return total
 
 
-@leaf
+@inlined
 def toggle_link(graph: Graph, quadratic: Quadratic, i: int, slot: int) -> None:
     add_column(quadratic, float(flip_sign(graph, i, slot)), slot)
     toggle(graph, i, slot)
 
 
-@leaf
+@inlined
 def _after_flip(row: Row, quadratic: Quadratic, sums: Sums, slot: int, sign: int) -> Sums:
     return Sums(
         links=sums.links + sign,
@@ -112,56 +123,56 @@ def _after_flip(row: Row, quadratic: Quadratic, sums: Sums, slot: int, sign: int
     )
 
 
-@leaf
+@inlined
 def flip_links(row: Row, graph: Graph, quadratic: Quadratic, odds: Array, stream: Stream) -> int:
     """Draw each free link from its full conditional. Returns how many changed."""
-    i, sums, clock = row.unit, sums_of(row, graph, quadratic), exponential(stream)
-    changes, outdated, uneven = 0, True, unevenness(row, graph, sums.returns, -1)
-    for slot in range(odds.size):
+    i, sums, clock = row.unit, sums_of(row, graph, quadratic), uniform(stream)
+    current = fit(row, sums) + log_jacobian(row, graph, sums.returns, -1)
+    anchor = det(row, sums.links, sums.returns)
+    tangent = Tangent(row.power * (np.log(anchor) - 1), row.power / anchor)
+    changes, outdated = 0, True
+    for slot in range(graph.linked.shape[1]):
         if outdated:
-            _bound_odds(odds, row, graph, quadratic, sums, uneven)
+            _bound_odds(odds, slot, row, quadratic, sums, tangent, current)
             outdated = False
-        if clock >= odds[slot]:
-            clock -= odds[slot]
+        if clock * odds[slot] <= 1:
+            clock *= odds[slot]
             continue
         sign = flip_sign(graph, i, slot)
         new = _after_flip(row, quadratic, sums, slot, sign)
-        ratio = det(row, new.links, new.returns) / det(row, sums.links, sums.returns)
-        gain = sign * row.log_odds[slot] + fit(row, new) - fit(row, sums) + row.power * np.log(ratio)
-        new_uneven = unevenness(row, graph, new.returns, slot)
-        if flips(gain + new_uneven - uneven, clock):
+        proposed = fit(row, new) + log_jacobian(row, graph, new.returns, slot)
+        if flips(sign * row.log_odds[slot] + proposed - current, clock):
             toggle(graph, i, slot)
             if row.identified and not is_identified(graph):
                 toggle(graph, i, slot)
             else:
                 add_column(quadratic, float(sign), slot)
-                sums, uneven, changes, outdated = new, new_uneven, changes + 1, True
-        clock = exponential(stream)
+                sums, current, changes, outdated = new, proposed, changes + 1, True
+        clock = uniform(stream)
     return changes
 
 
-@leaf
-def _bound_odds(odds: Array, row: Row, graph: Graph, quadratic: Quadratic, sums: Sums, uneven: float) -> None:
-    """For each slot, at least the odds of a flip, since the log of a ratio is at most the ratio less 1."""
-    before, reciprocal = fit(row, sums) + uneven + row.power, row.power / det(row, sums.links, sums.returns)
-    # As a row with one more link, but for what that link brings: the same for every slot.
+@inlined
+def _bound_odds(
+    odds: Array, start: int, row: Row, quadratic: Quadratic, sums: Sums, tangent: Tangent, current: float
+) -> None:
+    """For the slots from ``start`` on, 1 plus at least the odds of a flip."""
+    # As a row with one link more or fewer, but for what that link brings: the same for every slot.
     more = Sums(sums.links + 1, sums.linear, sums.square, sums.returns)
-    s = row.shares[more.links]
-    common = fit(row, more) + reciprocal * det(row, more.links, more.returns) - before
-    linear, product, diagonal = quadratic.linear, quadratic.product, quadratic.diagonal
-    for slot in range(odds.size):
-        gaussian = s * (linear[slot] - s * (product[slot] + 0.5 * diagonal[slot]))
-        odds[slot] = exp_bound(
-            common + row.log_odds[slot] + gaussian - reciprocal * row.rho * s * row.returns[slot]
-        )
-    for place in range(sums.links):
-        slot = slot_at(graph, row.unit, place)
-        fewer = _after_flip(row, quadratic, sums, slot, -1)
-        after = fit(row, fewer) + reciprocal * det(row, fewer.links, fewer.returns)
-        odds[slot] = exp_bound(after - before - row.log_odds[slot])
+    fewer = Sums(max(sums.links - 1, 0), sums.linear, sums.square, sums.returns)
+    adding = fit(row, more) + tangent.slope * det(row, more.links, sums.returns)
+    dropping = fit(row, fewer) + tangent.slope * det(row, fewer.links, sums.returns)
+    for first in range(start & -WIDE, odds.size, WIDE):
+        linked = load(quadratic.linked, first)
+        s = if_greater(linked, 0.0, row.shares[fewer.links], row.shares[more.links])
+        pull = load(quadratic.linear, first) - tangent.slope * row.rho * load(row.returns, first)
+        signed = load(row.log_odds, first) + s * (pull - s * load(quadratic.product, first))
+        common = if_greater(linked, 0.0, dropping, adding) + (tangent.intercept - current)
+        gain = common + (1 - 2 * linked) * signed - 0.5 * s * s * load(quadratic.diagonal, first)
+        store(odds, first, 1 + exp_bounds(gain))
 
 
-@leaf
+@inlined
 def count_movable(row: Row, graph: Graph) -> int:
     """The neighbours that the prior does not fix."""
     movable = 0
@@ -170,7 +181,7 @@ def count_movable(row: Row, graph: Graph) -> int:
     return movable
 
 
-@leaf
+@inlined
 def pick_movable(row: Row, graph: Graph, stream: Stream) -> int:
     """The slot of one of them, at random."""
     chosen, place, remaining = graph.chosen[row.unit], -1, below(count_movable(row, graph), stream)
@@ -180,31 +191,24 @@ def pick_movable(row: Row, graph: Graph, stream: Stream) -> int:
     return slot_at(graph, row.unit, place)
 
 
-@leaf
+@inlined
 def det_slope(row: Row, links: int, returns: float) -> float:
     """Adding slots to reach ``links`` multiplies ``det`` by 1 plus this times their ``returns``."""
     return -row.rho * row.shares[links] / det(row, links, returns)
 
 
-@leaf
-def single_gains(
-    gains: Array, row: Row, linked: Array, quadratic: Quadratic, links: int, slope: float
-) -> None:
+@inlined
+def single_gains(gains: Array, row: Row, quadratic: Quadratic, links: int, slope: float) -> None:
     """What each slot adds to a row that is to have ``links``, with ``log|A|`` linearised."""
-    linear, product, diagonal, s = quadratic.linear, quadratic.product, quadratic.diagonal, row.shares[links]
-    for slot in range(gains.size):
-        gaussian = s * (linear[slot] - s * (product[slot] + 0.5 * diagonal[slot]))
-        gain = row.log_odds[slot] + gaussian + row.power * slope * row.returns[slot]
-        gains[slot] = -np.inf if linked[slot] else gain
+    s = row.shares[links]
+    for first in range(0, gains.size, WIDE):
+        square = load(quadratic.product, first) + 0.5 * load(quadratic.diagonal, first)
+        gaussian = s * (load(quadratic.linear, first) - s * square)
+        gain = load(row.log_odds, first) + gaussian + row.power * slope * load(row.returns, first)
+        store(gains, first, if_greater(load(quadratic.linked, first), 0.0, -np.inf, gain))
 
 
-@leaf
-def linearization_error(change: float) -> float:
-    """What ``single_gains`` leaves out of ``log|A|`` when ``det`` grows by the share ``change``."""
-    return np.log(1 + change) - change
-
-
-@leaf
+@inlined
 def swap_link(row: Row, graph: Graph, quadratic: Quadratic, work: Array, stream: Stream) -> bool:
     """Drop a neighbour at random, and draw its replacement from all candidates. Returns whether it is new.
 
@@ -215,16 +219,24 @@ def swap_link(row: Row, graph: Graph, quadratic: Quadratic, work: Array, stream:
     toggle_link(graph, quadratic, i, old)
     rest = sums_of(row, graph, quadratic).returns
     gains, weights, slope = work[0], work[1], det_slope(row, links, rest)
-    single_gains(gains, row, graph.linked[i], quadratic, links, slope)
+    single_gains(gains, row, quadratic, links, slope)
     new = draw_roughly(gains, weights, stream)
     if new != old:
-        error = linearization_error(slope * row.returns[new]) - linearization_error(slope * row.returns[old])
-        gain = roughness(gains, weights, old, new) + row.power * error
-        gain += unevenness(row, graph, rest + row.returns[new], new)
-        gain -= unevenness(row, graph, rest + row.returns[old], old)
-        toggle(graph, i, new)
-        kept = accepted(gain, stream) and (not row.identified or is_identified(graph))
-        toggle(graph, i, new)
+        gain = roughness(gains, weights, old, new) - row.power * slope * (row.returns[new] - row.returns[old])
+        for sign, slot in ((1, new), (-1, old)):
+            gain += sign * log_jacobian(row, graph, rest + row.returns[slot], slot)
+        kept = accepted(gain, stream) and (not row.identified or identifies(graph, i, (new, -1)))
         new = new if kept else old
     toggle_link(graph, quadratic, i, new)
     return new != old
+
+
+@leaf
+def identifies(graph: Graph, i: int, slots: tuple[int, int]) -> bool:
+    """Would the graph be identified with these links added? -1 stands for none."""
+    for _ in range(2):  # the second time takes them out again
+        identified = is_identified(graph)
+        for slot in slots:
+            if slot >= 0:
+                toggle(graph, i, slot)
+    return identified

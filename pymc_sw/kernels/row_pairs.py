@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.graph import Graph, is_identified, toggle
+from pymc_sw.kernels.graph import Graph
+from pymc_sw.kernels.lanes import WIDE, padded
 from pymc_sw.kernels.quadratic import Quadratic, compute_column
 from pymc_sw.kernels.row_moves import (
     Row,
@@ -20,14 +21,14 @@ from pymc_sw.kernels.row_moves import (
     det,
     det_slope,
     fit,
-    linearization_error,
+    identifies,
     pick_movable,
     single_gains,
     sums_of,
     toggle_link,
 )
 from pymc_sw.kernels.stream import Stream, accepted, draw_roughly, roughness, uniform
-from pymc_sw.kernels.vectors import largest
+from pymc_sw.kernels.vectors import fill, largest
 
 #: The chances that d is 0, 1 and 2.
 _CHANCES = (0.1, 0.2, 0.7)
@@ -53,9 +54,9 @@ class Pairs(NamedTuple):
 
 
 def empty_pairs(width: int) -> Pairs:
-    size = 1 + width * (width + 1) // 2
+    size, slots = padded(2 + width * (width + 1) // 2), padded(width)
     sets = np.empty((size, 2), np.int64)
-    return Pairs(np.empty(width), np.empty(width), np.empty(width), sets, np.empty(size), np.empty(size))
+    return Pairs(np.empty(slots), np.empty(slots), np.empty(width), sets, np.empty(size), np.empty(size))
 
 
 @leaf
@@ -76,20 +77,20 @@ def redraw_pair(row: Row, graph: Graph, quadratic: Quadratic, pairs: Pairs, stre
         gains, links = pairs.alone if added == 1 else pairs.paired, rest.links + added
         base = _base_weight(row, rest, added, movable)
         if base > -np.inf:
-            single_gains(
-                gains, row, graph.linked[row.unit], quadratic, links, det_slope(row, links, rest.returns)
-            )
+            single_gains(gains, row, quadratic, links, det_slope(row, links, rest.returns))
         for slot in range(gains.size):
             gains[slot] = gains[slot] + base / added if base > -np.inf else -np.inf
-    interaction = row.shares[min(rest.links + 2, row.log_odds.size)] ** 2
+    interaction = row.shares[min(rest.links + 2, row.shares.size - 1)] ** 2
     listed, current = _list_sets(pairs, quadratic, interaction, _base_weight(row, rest, 0, movable), old)
     if current >= 0:
-        log_weights, weights = pairs.log_weights[:listed], pairs.weights[:listed]
+        size = (listed + WIDE - 1) & -WIDE
+        log_weights, weights = pairs.log_weights[:size], pairs.weights[:size]
+        fill(log_weights[listed:], -np.inf)
         chosen = draw_roughly(log_weights, weights, stream)
         new = pairs.sets[chosen, 0], pairs.sets[chosen, 1]
         error = _left_out(row, rest, new) - _left_out(row, rest, old)
         gain = roughness(log_weights, weights, current, chosen) + row.power * error
-        if not (accepted(gain, stream) and (not row.identified or _identifies(graph, row.unit, new))):
+        if not (accepted(gain, stream) and (not row.identified or identifies(graph, row.unit, new))):
             new = old
     for slot in new:
         if slot != _NONE:
@@ -101,7 +102,7 @@ def redraw_pair(row: Row, graph: Graph, quadratic: Quadratic, pairs: Pairs, stre
 def _base_weight(row: Row, rest: Sums, added: int, movable: int) -> float:
     """The part of a set's log weight that depends only on its size."""
     links = rest.links + added
-    if links > row.log_odds.size or row.count_weights[links] == -np.inf:
+    if links >= row.shares.size or row.count_weights[links] == -np.inf:
         return -np.inf
     ways = (1.0, movable + 1.0, (movable + 2) * (movable + 1) / 2)[added]
     jacobian = row.power * np.log(det(row, links, rest.returns))
@@ -118,12 +119,11 @@ def _list_sets(
 ) -> tuple[int, int]:
     """List the sets that are not negligible. Returns their number, and the place of ``old`` or -1."""
     alone, paired, best_pair = pairs.alone, pairs.paired, pairs.best_pair
-    q, ready = quadratic.columns, quadratic.ready
-    for high in range(paired.size):
+    q = quadratic.columns
+    for high in range(best_pair.size):
         partner = -np.inf
         if paired[high] > -np.inf:
-            if not ready[high]:
-                compute_column(quadratic, high)
+            compute_column(quadratic, high)
             for low in range(high):
                 value = paired[low] - interaction * q[high, low]
                 partner = value if value > partner else partner
@@ -131,7 +131,7 @@ def _list_sets(
 
     floor, listed = max(empty, largest(alone), largest(best_pair)) - _NEGLIGIBLE, 0
     sets, log_weights = pairs.sets, pairs.log_weights
-    for high in range(_NONE, paired.size):
+    for high in range(_NONE, best_pair.size):
         sets[listed, 0] = high
         sets[listed, 1] = _NONE
         log_weights[listed] = empty if high == _NONE else alone[high]
@@ -147,21 +147,11 @@ def _list_sets(
 
 
 @leaf
-def _identifies(graph: Graph, i: int, slots: tuple[int, int]) -> bool:
-    """Would the graph be identified with these links added?"""
-    for _ in range(2):  # the second time takes them out again
-        identified = is_identified(graph)
-        for slot in slots:
-            if slot != _NONE:
-                toggle(graph, i, slot)
-    return identified
-
-
-@leaf
 def _left_out(row: Row, rest: Sums, slots: tuple[int, int]) -> float:
     """What the weight of a set leaves out of ``log|A|``."""
     links, returns = rest.links, 0.0
     for slot in slots:
         if slot != _NONE:
             links, returns = links + 1, returns + row.returns[slot]
-    return linearization_error(det_slope(row, links, rest.returns) * returns)
+    change = det_slope(row, links, rest.returns) * returns
+    return np.log(1 + change) - change

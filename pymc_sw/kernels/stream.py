@@ -3,11 +3,13 @@
 Handing numba the generator itself takes about as long as a small kernel runs.
 """
 
+from typing import Any
+
 import numpy as np
 
-from pymc_sw._jit import leaf
+from pymc_sw._jit import inlined, leaf
 from pymc_sw._typing import Array
-from pymc_sw.kernels.vectors import largest
+from pymc_sw.kernels.lanes import WIDE, if_greater, lane_max, lane_sum, load, repeated, store
 
 #: One unsigned 64-bit integer, which each draw advances.
 Stream = Array
@@ -54,31 +56,43 @@ def exponential(stream: Stream) -> float:
 
 @leaf
 def exp_bound(x: float) -> float:
-    """``(1 - x / 64) ** -64``: a little above ``exp(x)``, and cheap for many values at once."""
+    """``(1 - x / 64) ** -64``: a little above ``exp(x)``, and cheaper."""
     power = 1 - (x if x < 32 else 32.0) / 64
     for _ in range(6):
         power *= power
     return 1 / power
 
 
+@inlined
+def exp_bounds(x: Any) -> Any:
+    """The same for lanes."""
+    power = 1 - if_greater(32.0, x, x, 32.0) * (1 / 64)
+    for _ in range(6):
+        power = power * power
+    return 1 / power
+
+
 @leaf
 def flips(gain: float, clock: float) -> bool:
-    """The Gibbs choice of two states: for an exponential ``clock``, true with probability logistic(gain).
+    """The Gibbs choice of two states: for a uniform ``clock``, true with probability logistic(gain).
 
-    It is false for any clock above ``exp(gain)``, and what the clock has left is then exponential again. So
-    a scan takes a bound on that off one clock for each link, and looks closer only where the clock runs out.
+    For any odds above ``exp(gain)``, it is false if ``clock * (1 + odds)`` is below 1, and that product is
+    then uniform again. So a scan winds one clock on by such a bound for each link, and looks closer only
+    where the clock runs out.
     """
-    return clock < np.log1p(np.exp(gain))
+    return clock * (1 + np.exp(gain)) > 1
 
 
 @leaf
 def draw_roughly(log_weights: Array, weights: Array, stream: Stream) -> int:
-    """A position by the ``exp_bound`` of its log weight, which is left in ``weights``."""
-    best, total = largest(log_weights), 0.0
-    for position in range(weights.size):
-        weights[position] = exp_bound(log_weights[position] - best)
-        total += weights[position]
-    return pick(weights, uniform(stream) * total)
+    """A position by the ``exp_bound`` of its log weight, which is left in ``weights``. Both are padded."""
+    best, total = repeated(-np.inf), repeated(0.0)
+    for first in range(0, weights.size, WIDE):
+        best = if_greater(load(log_weights, first), best, load(log_weights, first), best)
+    for first in range(0, weights.size, WIDE):
+        store(weights, first, exp_bounds(load(log_weights, first) - lane_max(best)))
+        total = total + load(weights, first)
+    return pick(weights, uniform(stream) * lane_sum(total))
 
 
 @leaf

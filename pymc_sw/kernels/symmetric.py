@@ -26,7 +26,7 @@ from pymc_sw.kernels.jacobian import Jacobian, flip_pair, open_pairs, pair_ratio
 from pymc_sw.kernels.likelihood import Likelihood, inner, total_load
 from pymc_sw.kernels.pair_inverse import End, PairInverse, pair_inverse
 from pymc_sw.kernels.residuals import Residuals, residuals_at, shift_residual
-from pymc_sw.kernels.stream import Stream, exp_bound, exponential, flips
+from pymc_sw.kernels.stream import Stream, exp_bound, flips, uniform
 from pymc_sw.kernels.vectors import add, dot
 
 
@@ -43,7 +43,7 @@ def scan_symmetric(
     graph: Graph, prior: LinkPrior, likelihood: Likelihood, jacobian: Jacobian, stream: Stream
 ) -> tuple[int, float]:
     """Update the graph, using up an inverse. Returns the moves and, under that, the change in ``log|A|``."""
-    residuals = residuals_at(graph, likelihood, stream)
+    residuals = residuals_at(graph, likelihood, isinstance(jacobian, Determinant), stream)
     neighbors_lag = graph_lag(graph, residuals.series[1]) if likelihood.spreads else np.empty((0, 0))
     residual, passed = np.zeros((2, 2, residuals.e.shape[1]))
     changes = Changes(residual, passed, neighbors_lag)
@@ -68,7 +68,7 @@ def _scan(
     rho, power, load_power = likelihood.rho, likelihood.jacobian_power, likelihood.load_power
     load, edges, moves, log_det_change = total_load(graph, loadings), count_links(graph, rows) // 2, 0, 0.0
     adding, dropping = pooled_gain(prior, edges, 1), pooled_gain(prior, edges, -1)
-    clock = exponential(stream)
+    clock = uniform(stream)
     for i in rows:
         open_pairs(jacobian, i)
         for slot in range(i + 1 if width == n else 0, width):
@@ -90,10 +90,10 @@ def _scan(
                 gain += load_power * np.log(new_load / load)
             ratio = pair_ratio(jacobian, graph, a, b)
             odds = exp_bound(gain + power * (ratio - 1))  # a log is at most its argument less 1
-            if clock >= odds:
-                clock -= odds
+            if clock * (1 + odds) <= 1:
+                clock *= 1 + odds
                 continue
-            flipped, clock = flips(gain + power * np.log(ratio), clock), exponential(stream)
+            flipped, clock = flips(gain + power * np.log(ratio), clock), uniform(stream)
             allowed = flipped and (not prior.identified or _stays_identified(graph, i, slot))
             if not (allowed and flip_pair(jacobian, graph, slot, a, b, stream)):
                 continue

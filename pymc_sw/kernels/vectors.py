@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pymc_sw._jit import leaf
+from pymc_sw._jit import inlined, leaf
 from pymc_sw._typing import Array
+from pymc_sw.kernels.lanes import FEW, WIDE, load, load_few, store
 
 
 @leaf
@@ -16,13 +17,13 @@ def dot(a: Array, b: Array) -> float:
 
 @leaf
 def sum_log1p(values: Array, factor: float) -> float:
-    """``sum(log(1 + factor * values))`` for terms that are all finite, with one log for many of them."""
+    """``sum(log(1 + factor * values))`` for values that are not negative, with one log for many of them."""
     total = 0.0
     for first in range(0, values.size, 128):
         run, product = values[first : first + 128], 1.0
         for t in range(run.size):
             product *= 1 + factor * run[t]
-        if 1e-300 < product < np.inf:
+        if product < np.inf:
             total += np.log(product)
         else:
             for t in range(run.size):
@@ -39,18 +40,24 @@ def largest(values: Array) -> float:
     return even if even > odd else odd
 
 
-@leaf
+@inlined
 def add(target: Array, factor: float, values: Array) -> None:
     """``target += factor * values``."""
-    for t in range(target.size):
-        target[t] += factor * values[t]
+    whole = target.size & -FEW
+    for t in range(0, whole, FEW):
+        store(target, t, load_few(target, t) + factor * load_few(values, t))
+    for t in range(target.size & (FEW - 1)):
+        target[whole + t] += factor * values[whole + t]
 
 
-@leaf
+@inlined
 def assign(target: Array, factor: float, values: Array) -> None:
     """``target[:] = factor * values``."""
-    for t in range(target.size):
-        target[t] = factor * values[t]
+    whole = target.size & -FEW
+    for t in range(0, whole, FEW):
+        store(target, t, factor * load_few(values, t))
+    for t in range(target.size & (FEW - 1)):
+        target[whole + t] = factor * values[whole + t]
 
 
 @leaf
@@ -59,14 +66,14 @@ def fill(target: Array, value: float) -> None:
         target[t] = value
 
 
-@leaf
+@inlined
 def add_product(target: Array, vector: Array, matrix: Array) -> None:
-    """``target += vector @ matrix``, four rows at a time."""
-    rows = len(matrix)
-    for t in range(0, rows - 3, 4):
-        a, b, c, d = vector[t], vector[t + 1], vector[t + 2], vector[t + 3]
-        w, x, y, z = matrix[t], matrix[t + 1], matrix[t + 2], matrix[t + 3]
-        for j in range(target.size):
-            target[j] += a * w[j] + b * x[j] + c * y[j] + d * z[j]
-    for t in range(rows - rows % 4, rows):
-        add(target, vector[t], matrix[t])
+    """``target += vector @ matrix``."""
+    whole = target.size & -WIDE
+    for j in range(0, whole, WIDE):
+        total = load(target, j)
+        for t in range(len(matrix)):
+            total = total + vector[t] * load(matrix, t * matrix.shape[1] + j)
+        store(target, j, total)
+    for t in range(len(matrix) if whole < target.size else 0):
+        add(target[whole:], vector[t], matrix[t, whole:])

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph, neighbor
-from pymc_sw.kernels.stream import Stream, below, uniform
+from pymc_sw.kernels.stream import Stream, uniform
 
 #: Threads repay their start from this many pointers on.
 _THREADED = 100_000
@@ -40,13 +40,20 @@ class _Links(NamedTuple):
     targets: Array
 
 
+class _Chances(NamedTuple):
+    #: That a unit with links points at one. A loop of length c is erased with the chance ``erasing ** c``.
+    pointing: float
+    erasing: float
+
+
 def draw_forests(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) -> Array:
     """(forest, rank): the rank that each unit points at, or n for a root."""
     links, n = _links_of(graph, walker), len(walker.order)
     parents, streams = np.empty((walker.forests, n), np.uint32), _streams(walker, rng)
 
     def draw(forests: slice) -> None:
-        _draw_forests(parents[forests], links, rho, streams[forests], np.empty(n + 1, np.bool_))
+        work = np.empty((2, n + 1), np.uint32)
+        _walk(parents[forests], np.empty(0, np.int64), links, _Chances(rho, 1.0), streams[forests], work)
 
     _share_out(draw, walker)
     return parents
@@ -55,16 +62,16 @@ def draw_forests(graph: Graph, rho: float, walker: Walker, rng: np.random.Genera
 def draw_log_det(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) -> Callable[[Any], Any]:
     """A random function that takes the place of ``log|A|`` in an exact update of rho.
 
-    Given the forests themselves, rho could hardly move from the share of pointers that were kept. So the
-    roots get their pointers back, and which are kept is summed out again. Each cycle of length c then leaves
-    the probability ``1 - rho^c`` that it is broken.
+    Given the forests themselves, rho could hardly move from the share of pointers that were kept. So every
+    unit's pointer is drawn, and which are kept is summed out. Each cycle of length c then leaves the
+    probability ``1 - rho^c`` that it is broken.
     """
     links, n = _links_of(graph, walker), len(walker.order)
     streams = _streams(walker, rng)
 
     def count(forests: slice) -> Array:
         cycles, work = np.zeros(n + 1, np.int64), np.empty((2, n + 1), np.uint32)
-        _count_cycles(cycles, links, rho, streams[forests], work, np.empty(n + 1, np.bool_))
+        _walk(np.empty((1, n), np.uint32), cycles, links, _Chances(1.0, rho), streams[forests], work)
         return cycles
 
     cycles = sum(_share_out(count, walker), np.zeros(n + 1))
@@ -128,54 +135,35 @@ def _target(links: _Links, rank: Any, place: int) -> Any:
 
 
 @leaf
-def draw_pointer(neighbors: int, rho: float, stream: Stream) -> int:
+def draw_pointer(neighbors: int, rho: float, stream: Stream) -> Any:
     """The place of a random neighbour with probability rho, and otherwise their number, for a root."""
-    return int(min(uniform(stream) * neighbors / max(rho, 1e-100), neighbors))
-
-
-@leaf
-def _wilson(parents: Array, links: _Links, rho: float, stream: Stream, rooted: Array) -> None:
-    """Walk from each unit until the forest is met. A unit keeps its last exit, which erases the loops."""
-    n = len(rooted) - 1
-    for i in range(n):
-        rooted[i] = False
-    rooted[n] = True
-    for i in range(n):
-        at = np.uint32(i)
-        while not rooted[at]:
-            parents[at] = _target(links, at, draw_pointer(_count(links, at), rho, stream))
-            at = parents[at]
-        at = np.uint32(i)
-        while not rooted[at]:
-            rooted[at] = True
-            at = parents[at]
+    return np.uint32(min(uniform(stream) / max(rho, 1e-100) * neighbors, neighbors))
 
 
 @inplace
-def _draw_forests(parents: Array, links: _Links, rho: float, streams: Array, rooted: Array) -> None:
-    for forest in range(len(parents)):
-        _wilson(parents[forest], links, rho, streams[forest], rooted)
-
-
-@inplace
-def _count_cycles(
-    cycles: Array, links: _Links, rho: float, streams: Array, work: Array, rooted: Array
+def _walk(
+    parents: Array, cycles: Array, links: _Links, chances: _Chances, streams: Array, work: Array
 ) -> None:
-    """Add to the number of cycles of each length, for a forest from each stream."""
-    pointers, visitor, n = work[0], work[1], len(rooted) - 1
-    for stream in streams:
-        _wilson(pointers, links, rho, stream, rooted)
+    """Wilson's algorithm for a forest from each stream, which also counts the cycles that it keeps.
+
+    From each unit it walks on until it meets an earlier walk. A loop on the way is erased, or ends the walk.
+    """
+    path, steps, n = work[0], work[1], parents.shape[1]
+    unseen = np.uint32(n + 1)
+    for forest in range(len(streams)):
+        stream, pointers = streams[forest], parents[forest % len(parents)]
+        steps[:], steps[n], step = unseen, 0, 1
         for i in range(n):
-            again = _target(links, np.uint32(i), below(_count(links, np.uint32(i)), stream))
-            pointers[i], visitor[i] = again if pointers[i] == n else pointers[i], n
-        visitor[n] = n + 1
-        for i in range(n):
-            at = np.uint32(i)
-            while visitor[at] == n:
-                visitor[at] = i
+            at, first = np.uint32(i), step
+            while steps[at] >= first:
+                if steps[at] < unseen:
+                    length = step - steps[at]
+                    if uniform(stream) > chances.erasing**length:
+                        cycles[length] += 1
+                        break
+                    for _ in range(length):
+                        step -= 1
+                        steps[path[step]] = unseen
+                steps[at], path[np.uint32(step)], step = step, at, step + 1
+                pointers[at] = _target(links, at, draw_pointer(_count(links, at), chances.pointing, stream))
                 at = pointers[at]
-            if visitor[at] == i:
-                length, other = 1, pointers[at]
-                while other != at:
-                    length, other = length + 1, pointers[other]
-                cycles[length] += 1

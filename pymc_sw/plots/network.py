@@ -67,7 +67,14 @@ def plot_network(
         chosen = sparse.coo_array(probability.multiply(links))
         ends, strengths = points[np.c_[chosen.col, chosen.row]], (chosen.data - threshold) / (1 - threshold)
         (_draw_arrows if few else _draw_lines)(ax, ends, strengths, color)
-    ax.scatter(*points.T, s=min(12, 3000 / len(units)), color="0.2", linewidths=None if few else 0, zorder=3)
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        s=min(12, 3000 / len(units)),
+        color="0.2",
+        linewidths=None if few else 0,
+        zorder=3,
+    )
     keys = [
         Line2D([], [], color=_MUTUAL, label="Mutual"),
         Line2D([], [], color=_ONE_WAY, marker=">", markersize=4, label="Towards the influenced unit")

@@ -33,7 +33,7 @@ def links(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
     if (n := graphs.links.n) > MOST_DENSE:
         raise ValueError(
             f"A table of all pairs is limited to {MOST_DENSE:,} units. With {n:,} it would take "
-            f"{8 * n**2 / 1e9:,.1f} GB. sw.edges(idata) lists the links instead, and sw.plot_network maps them."
+            f"{8 * n**2 / 1e9:,.1f} GB. sw.edges(idata) lists the links instead."
         )
     return _frame(graphs.mean_probability(), graphs.units, dense=True)
 

@@ -12,6 +12,7 @@ from pymc_sw._typing import Array, Point, Tensor
 class _Trace(NDArray):
     #: How many of a chain's draws nobody will see. They repeat the first, which spares their deterministics.
     discarded = 0
+    fn: Any
 
     def record(self, point: Point, *args: Any, **kwargs: Any) -> None:
         evaluate = self.fn

@@ -18,7 +18,7 @@ GRAPH_BYTES = 400_000_000
 
 
 class Thinning(NamedTuple):
-    """Every so many draws of the named variables are kept apart from the posterior. The graph is the first."""
+    """Every so many draws of these variables are kept apart from the posterior. The graph comes first."""
 
     every: int
     names: list[str]
@@ -27,7 +27,7 @@ class Thinning(NamedTuple):
 def choose_thinning(
     reading: Reading, kept: list[Tensor], draws: int, tune: int, chains: int, most: int
 ) -> Thinning | None:
-    """For variables that would take more than ``most`` bytes. Only beside candidates are any but the graph."""
+    """For a graph that would take more than ``most`` bytes; with candidates, for any such variable."""
     if reading.graph is None or not reading.supported or (graph := reading.rv(reading.graph)) not in kept:
         return None
     others = [] if graph.owner.op.rules.links.complete else [rv for rv in kept if rv is not graph]

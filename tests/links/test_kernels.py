@@ -184,21 +184,26 @@ MOVES = {
 }
 
 
-@pytest.mark.parametrize("forests", [False, True], ids=["inverse", "forests"])
-@pytest.mark.parametrize("move", [*MOVES, "rewire directed", "rewire symmetric"])
+MODELS = [
+    (False, True, True, False, False),
+    (True, True, True, False, True),
+    (True, True, False, True, False),
+    (False, False, True, True, True),
+]
+
+
 @pytest.mark.parametrize(
-    ("error", "durbin", "standardize", "cells", "narrow"),
+    ("move", "error", "durbin", "standardize", "cells", "narrow", "forests"),
     [
-        (False, True, True, False, False),
-        (True, True, True, False, True),
-        (True, True, False, True, False),
-        (False, False, True, True, True),
+        (move, *model, forests)
+        for move in [*MOVES, "rewire directed", "rewire symmetric"]
+        for model in MODELS
+        for forests in (False, True)
+        if not forests or (model[2] and not move.startswith("pairs"))
     ],
 )
 def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardize, cells, narrow, forests):
     """Independent exact draws are moved once each, and must still be exact draws."""
-    if forests and (move.startswith("pairs") or not standardize):
-        pytest.skip("forests do not serve these")
     rng, n, symmetric = np.random.default_rng(0), 6, move.endswith("symmetric")
     rho = 0.8 if standardize else 0.3
     model = random_model(rng, n, error, durbin, True, cells, size=0.4)
@@ -287,4 +292,5 @@ def test_the_stream_is_splitmix64_and_its_draws_have_their_laws():
 
 @given(st.floats(-600, 600))
 def test_the_bound_never_rules_out_a_flip(gain):
-    assert not stream.flips(gain, stream.exp_bound(gain) * (1 + 1e-12))
+    clock = (1 - 1e-12) / (1 + stream.exp_bound(gain))
+    assert clock < 2**-53 or not stream.flips(gain, clock)  # no uniform is smaller

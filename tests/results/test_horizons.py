@@ -9,6 +9,8 @@ from scipy.sparse import csr_array
 
 import pymc_sw as sw
 from pymc_sw._compat import from_groups, groups
+from pymc_sw.distributions.operators import SparseW
+from pymc_sw.logdet import Candidates
 from pymc_sw.results.description import Description
 from pymc_sw.results.known import pack_weights
 
@@ -35,10 +37,12 @@ def handmade(kind, n=7, error=False, **changed):
     elif kind == "convex":
         posterior["gamma"] = ("chain", "draw", "matrix"), [[[0.2, 0.8], [0.6, 0.4]]]
         w = np.einsum("dl,lij->dij", posterior["gamma"][0], omega / 3)
-        found["known_weights"] = pack_weights([csr_array(each / 3) for each in omega], np.arange(n))
+        found["known_weights"] = pack_weights(
+            SparseW(Candidates([csr_array(each / 3) for each in omega])), np.arange(n)
+        )
     else:
         w = omega[[0, 0]] / 3 * (np.linspace(0.5, 1.3, n)[:, None] if kind == "unstandardised" else 1)
-        found["known_weights"] = pack_weights([csr_array(w[0])], np.arange(n))
+        found["known_weights"] = pack_weights(SparseW(Candidates([csr_array(w[0])])), np.arange(n))
     posterior = posterior.assign_coords(chain=[0], draw=[0, 1]).assign_attrs(spatial_error=int(error))
     return from_groups({"posterior": posterior, **found}), w
 
