@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload
 
@@ -36,7 +38,7 @@ def inplace(function: F) -> F:
 def routine(function: F, **options: Any) -> F:
     """Compiled into the kernels that call it; plain Python when called from Python."""
     options = _OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": True} | options
-    return cast(F, _Callee(function, targetoptions=options))
+    return cast(F, _Callee(function, targetoptions=options, pipeline_class=_ToLink))
 
 
 def leaf(function: F) -> F:
@@ -63,11 +65,37 @@ def by_type(leaves: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
     return call
 
 
+class _Linkable(JITCodeLibrary):
+    """Code that is only ever linked into a kernel, which optimises it and makes the machine code.
+
+    numba would do both again at every level of calls, and that took half of all the time to compile.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _ToLink(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Linkable(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.flags.no_compile = True
+        # The entry point is never called, but numba looks a function up by it.
+        result = super().compile_extra(function)._replace(entry_point=lambda: None)
+        result.target_context.insert_user_function(result.entry_point, result.fndesc, [result.library])
+        return result
+
+
 class _Callee(CPUDispatcher):
     """Compiled once for its argument types, and not again for each constant or each kind of caller."""
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
+
+    def add_overload(self, result: Any) -> None:
+        self.overloads[tuple(result.signature.args)] = result
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.py_func(*args, **kwargs)

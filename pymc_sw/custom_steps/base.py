@@ -46,7 +46,7 @@ class SpatialStep(ChainStep):
     includes: ClassVar[tuple[str, ...]] = ()
     #: May its blocks integrate the Gaussian slopes out?
     collapse = True
-    ladder = np.ones(1)
+    ladder, sweeps = np.ones(1), 1
     population: Population | None
 
     def __init__(
@@ -114,6 +114,8 @@ class SpatialStep(ChainStep):
             with suppress(ValueError), one_blas_thread():  # chains need not start at this point
                 for block in self.blocks:
                     block.compile(replica, rng)
+                if (sweeps := self.sweeps) * len(self.ladder) > 1:  # one kernel may do the work of all blocks
+                    self.sweep(Population.at(replica.point, self.ladder), min(sweeps, 4))
         finally:
             notice.cancel()
             notice.join()

@@ -1,7 +1,6 @@
 """Copies of a point at a ladder of temperatures. A plain chain is a ladder of one rung."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,12 +10,10 @@ import numpy as np
 
 from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.blocks import Block
+from pymc_sw.custom_steps.crews import BlockCrew, crew_for
 from pymc_sw.custom_steps.held import replica_at
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
-
-#: Occasional blocks run at a rung's first visit in each draw, and then once in this many.
-_OCCASION = 4
 
 
 @cache
@@ -50,32 +47,29 @@ class Population:
         self, target: Target, blocks: Sequence[Block], sweeps: int, rng: np.random.Generator
     ) -> tuple[Replica, dict[str, Any]]:
         """Returns the cold replica, and the sums of its blocks' statistics and of the round trips."""
-        replicas, ladder = [replica_at(target, point) for point in self.points], self.ladder.tolist()
-        totals: dict[str, Any] = Counter()
-        frequent, visits = [block for block in blocks if not block.occasional], [0] * len(ladder)
-        for _ in range(sweeps):
-            for rung in schedule(len(ladder)):
-                due, visits[rung] = visits[rung] % _OCCASION == 0, visits[rung] + 1
-                for block in blocks if due else frequent:
-                    result = block.update(replicas[rung], ladder[rung], rng)
-                    if block.statistic and not rung:
-                        totals[block.statistic] += result
-            if len(ladder) > 1:
-                totals["round_trips"] += self._exchange(replicas, rng)
+        replicas, rungs = [replica_at(target, point) for point in self.points], schedule(len(self.ladder))
+        crew = crew_for(replicas, blocks, sweeps * len(rungs), rng)
+        if len(self.ladder) == 1:
+            crew.update(rungs * sweeps, self.ladder)
+        for _ in range(sweeps if len(self.ladder) > 1 else 0):
+            crew.update(rungs, self.ladder)
+            crew.totals["round_trips"] += self._exchange(crew, rng)
+        replicas = crew.finish(self.ladder)
         self.points = [replica.point for replica in replicas]
-        return replicas[0], totals
+        return replicas[0], crew.totals
 
-    def _exchange(self, replicas: list[Replica], rng: np.random.Generator) -> bool:
+    def _exchange(self, crew: BlockCrew, rng: np.random.Generator) -> bool:
         """Returns whether a replica has completed a round trip.
 
         Even and odd pairs take turns, so a replica keeps its direction until an exchange is rejected.
         """
-        gains = -np.diff(self.ladder) * np.diff([replica.fit() for replica in replicas])
+        gains, order = -np.diff(self.ladder) * np.diff(crew.fits()), np.arange(len(self.ladder))
         self.rejections += 1 - np.exp(np.minimum(gains, 0))
         for rung in range(self.sweeps % 2, len(gains), 2):
             if gains[rung] + rng.standard_exponential() > 0:
-                pair = slice(rung, rung + 2)
-                replicas[pair], self.returning[pair] = replicas[pair][::-1], self.returning[pair][::-1]
+                order[rung], order[rung + 1] = rung + 1, rung
+        crew.reorder(order)
+        self.returning = [self.returning[rung] for rung in order]
         self.sweeps, self.counted = self.sweeps + 1, self.counted + 1
         returned, self.returning[0], self.returning[-1] = self.returning[0], False, True
         return returned

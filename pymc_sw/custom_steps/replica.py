@@ -12,7 +12,14 @@ from pymc_sw.custom_steps.target import Target
 from pymc_sw.distributions.form import Inputs
 from pymc_sw.kernels.graph import LinkPrior
 from pymc_sw.kernels.likelihood import Likelihood, Metric, Parameters, Regression, SlopePrior, likelihood_of
-from pymc_sw.kernels.pencil import Pencil, at, folded_marginals, folded_pencil, marginals, squared_error
+from pymc_sw.kernels.pencil import (
+    Pencil,
+    error_fit,
+    folded_marginals,
+    folded_pencil,
+    marginals,
+    squared_error,
+)
 
 
 class Replica:
@@ -184,14 +191,11 @@ class Replica:
         return feedback + self._error_fit() - self.stand_in
 
     def _error_fit(self) -> float:
-        target, time_effects = self.target, self.declared.time_effects
-        log_precisions = math.log(self.precision) + self.log_weights / target.cells
-        value = target.free_cells * log_precisions - self.precision * self.squared_error
-        if time_effects:
-            value -= time_effects * math.log(at(self.pencil.load, self.rho))
-        return value / 2
+        free_cells = self.target.free_cells
+        value = error_fit(self.pencil, self.rho, self.precision, self.squared_error, free_cells)
+        return value + free_cells * self.log_weights / self.target.cells / 2
 
-    def precision_power(self, inverse_temperature: float) -> float:
+    def precision_power(self, inverse_temperature: Any) -> Any:
         """The power of ``precision`` in the target."""
         return inverse_temperature * self.target.free_cells / 2
 

@@ -79,11 +79,11 @@ class ReplicaExchange(SpatialStep):
     ) -> None:
         self.ladder = make_ladder(temperatures, hottest)
         check_count("sweeps", sweeps, 1)
+        self.sweeps = int(sweeps)
         super().__init__(vars, **kwargs)
         taken = {value for block in self.blocks for value in block.values}
         rest = [value for value in self.vars if value not in taken]
         self.remainder = Remainder(self.reading, rest, nuts or {}, self.compile_kwargs) if rest else None
-        self.sweeps = int(sweeps)
 
     @classmethod
     def claims(cls, reading: Reading) -> Sequence[Tensor]:

@@ -15,16 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pymc_sw._jit import inplace, kernel, leaf
+from pymc_sw._jit import inplace, leaf, routine
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph, neighbor, return_weight, share
 from pymc_sw.kernels.proposals import MOST_ROWS
 from pymc_sw.kernels.stream import Stream
-from pymc_sw.kernels.vectors import add, fill
+from pymc_sw.kernels.vectors import add, clear, fill
 
 #: Up to this size, elimination that skips zeros is quicker than LAPACK.
-_SMALL = 120
-#: A changed row updates the columns of its own block at once, and the later ones when the block ends.
+SMALL = 120
 _BLOCK = 48
 
 
@@ -35,6 +34,8 @@ class Determinant(NamedTuple):
     columns: Array
     rho: float
     power: float
+    #: A changed row updates the columns of its own block at once, and the later ones when the block ends.
+    block: int
     #: Which rows have changed.
     changed: Array
     #: Room for a small determinant.
@@ -50,7 +51,7 @@ def invert(graph: Graph, rho: float, power: float) -> tuple[Determinant, float]:
     """For moves under ``|A| ** power``; and ``log|A|``, if that is part of the target."""
     columns, value = _factorize(graph, rho, True) if power else (np.empty((0, 0)), 0.0)
     changed, work = np.zeros(len(graph.counts), np.bool_), np.empty((MOST_ROWS, MOST_ROWS))
-    return Determinant(columns, rho, power, changed, work), value
+    return Determinant(columns, rho, power, _BLOCK, changed, work), value
 
 
 def _factorize(graph: Graph, rho: float, inverse: bool) -> tuple[Array, float]:
@@ -58,13 +59,20 @@ def _factorize(graph: Graph, rho: float, inverse: bool) -> tuple[Array, float]:
     transposed = np.zeros((n, n))
     if not _fill_transposed(transposed, graph, rho):
         return transposed, -np.inf
-    if n <= _SMALL:
+    if n <= SMALL:
         return transposed, _eliminate(transposed, inverse)
     factors, pivots, _ = lapack.dgetrf(transposed.T, overwrite_a=True)
     value = np.log(np.abs(factors.diagonal())).sum()
     if inverse:
         factors = lapack.dgetri(factors, pivots, lwork=64 * n, overwrite_lu=True)[0]
     return factors.T, value
+
+
+@leaf
+def factorize_small(transposed: Array, graph: Graph, rho: float, inverse: bool) -> float:
+    """The same inside a kernel, in room that is given."""
+    clear(transposed)
+    return _eliminate(transposed, inverse) if _fill_transposed(transposed, graph, rho) else -np.inf
 
 
 @inplace
@@ -97,7 +105,7 @@ def _eliminate(a: Array, inverse: bool) -> float:
     return total
 
 
-@kernel
+@routine
 def approximate_log_det(graph: Graph, rhos: Array, anchor: float, exact: float) -> Array:
     """A stand-in for ``log|A|`` at each rho, which is ``exact`` at the ``anchor``.
 
@@ -222,5 +230,5 @@ def open_row(determinant: Determinant, graph: Graph, i: int, returns: Array) -> 
 def close_row(determinant: Determinant, graph: Graph, i: int, stream: Stream) -> float:
     """Take in a new row ``i``. Returns the change in ``log|A|``."""
     n, determinant.changed[i] = len(determinant.columns), True
-    stop = min(i - i % _BLOCK + _BLOCK, n)
+    stop = min(i - i % determinant.block + determinant.block, n)
     return np.log(replace_row(determinant.columns, graph, i, determinant.rho, i + 1, stop)) if n else 0.0

@@ -17,6 +17,7 @@ from pymc_sw.kernels.lanes import padded
 from pymc_sw.kernels.pair_inverse import End
 from pymc_sw.kernels.proposals import MOST_ROWS
 from pymc_sw.kernels.stream import Stream, accepted
+from pymc_sw.kernels.vectors import clear
 from pymc_sw.kernels.wilson import Walker, draw_forests, draw_pointer
 
 
@@ -117,9 +118,8 @@ def _list_descendants(trees: Trees, i: int) -> int:
 def open_row(forests: Forests, graph: Graph, i: int, returns: Array) -> None:
     """Write ``ends`` for row ``i``, and their means over the forests as ``returns``."""
     ends, slots, queue, width = forests.ends, forests.slots, forests.trees.queue, returns.size
-    cleared, counts = ends.reshape(-1), forests.options[0]
-    for entry in range(cleared.size):
-        cleared[entry] = 0
+    counts = forests.options[0]
+    clear(ends)
     for slot in range(width):
         slots[unit_in(graph, i, slot)], counts[slot] = slot, 0
     for entry in range(_list_descendants(forests.trees, i)):

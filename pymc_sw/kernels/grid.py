@@ -36,7 +36,7 @@ def _weigh(logp: Array, weights: Array) -> tuple[float, float, float]:
 
 
 @kernel
-def _choose(logp: Array, draw: float) -> tuple[int, float, float]:
+def draw_position(logp: Array, draw: float) -> tuple[int, float, float]:
     weights = np.empty(logp.size)
     log_total, _, spread = _weigh(logp, weights)
     return pick(weights, draw), log_total, spread
@@ -44,7 +44,7 @@ def _choose(logp: Array, draw: float) -> tuple[int, float, float]:
 
 def choose(logp: Array, draw: float) -> Choice:
     """A position by its log weight, for a uniform ``draw``. NaN counts as no weight."""
-    return Choice(*_choose(logp, draw))
+    return Choice(*draw_position(logp, draw))
 
 
 @kernel

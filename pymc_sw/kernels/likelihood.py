@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import inlined, leaf
+from pymc_sw._jit import inlined, inplace, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Followers, Graph, LinkPrior, add_row_lag
 from pymc_sw.kernels.lanes import FEW, load_few, store
@@ -98,20 +98,37 @@ def likelihood_of(
     given: Parameters,
     followers: Followers,
 ) -> Likelihood:
-    size, error = len(graph.shares), regression.error
+    spreads, loadings = regression.error and bool(regression.lagged.any()), np.empty(len(graph.shares))
+    empty = Likelihood(
+        regression, metric, slope_prior, given.coefs, 0.0, spreads, followers, loadings, 0.0, 0.0, 0.0
+    )
+    return with_parameters(empty, graph, given)
+
+
+@leaf
+def with_parameters(likelihood: Likelihood, graph: Graph, given: Parameters) -> Likelihood:
+    """It takes over the other's ``loadings``."""
+    regression = likelihood.regression
+    _fill_loadings(likelihood.loadings, graph.shares, given.rho * regression.error)
     return Likelihood(
         regression,
-        metric,
-        slope_prior,
+        likelihood.metric,
+        likelihood.slope_prior,
         given.coefs,
         given.rho,
-        spreads=error and bool(regression.lagged.any()),
-        followers=followers,
-        loadings=1 - given.rho * np.arange(size) * graph.shares if error else np.ones(size),
+        likelihood.spreads,
+        likelihood.followers,
+        likelihood.loadings,
         precision=given.inverse_temperature * given.precision,
         jacobian_power=given.inverse_temperature * regression.power,
-        load_power=(1 - given.inverse_temperature) * regression.time_effects / 2 * error,
+        load_power=(1 - given.inverse_temperature) * regression.time_effects / 2 * regression.error,
     )
+
+
+@inplace
+def _fill_loadings(loadings: Array, shares: Array, rho: float) -> None:
+    for count in range(loadings.size):
+        loadings[count] = 1 - rho * count * shares[count]
 
 
 @leaf

@@ -17,7 +17,7 @@ from pymc_sw.kernels.likelihood import (
 )
 from pymc_sw.kernels.slopes import draw_from_factor, integrate_slopes
 from pymc_sw.kernels.stream import Stream
-from pymc_sw.kernels.vectors import add, assign, dot
+from pymc_sw.kernels.vectors import add, assign, clear, dot
 
 
 class Pencil(NamedTuple):
@@ -55,28 +55,38 @@ def expand(pencil: Pencil, gram: Array, totals: Array) -> None:
                     pencil.shared[p + q, c, d] += dot(totals[p, c], totals[q, d])
 
 
-def graph_pencil(graph: Graph, regression: Regression, metric: Metric) -> Pencil:
+class PencilRoom(NamedTuple):
+    """``[D0, D1]``, the same times each unit's M, and their ``totals``."""
+
+    pencil: Pencil
+    columns: Array
+    weighted: Array
+    totals: Array
+
+
+def pencil_room(regression: Regression) -> PencilRoom:
     size, n, periods = regression.own.shape
-    width, loads = 2 * size if regression.error else size + 1, (np.zeros(3), np.zeros(3))
-    pencil = Pencil(np.zeros((3, size, size)), np.zeros((5, size, size)), *loads, regression.time_effects)
-    columns, weighted = np.zeros((width, n, periods)), np.zeros((width, n, periods))
-    totals = np.zeros((3, size, periods if regression.time_effects else 0))
-    _fill_columns(columns, weighted, totals, pencil, graph, regression, metric)
-    expand(pencil, columns.reshape(width, -1) @ weighted.reshape(width, -1).T, totals)
+    width, loads = 2 * size if regression.error else size + 1, (np.empty(3), np.empty(3))
+    pencil = Pencil(np.empty((3, size, size)), np.empty((5, size, size)), *loads, regression.time_effects)
+    totals = np.empty((3, size, periods if regression.time_effects else 0))
+    return PencilRoom(pencil, np.empty((width, n, periods)), np.empty((width, n, periods)), totals)
+
+
+def graph_pencil(graph: Graph, regression: Regression, metric: Metric) -> Pencil:
+    pencil, columns, weighted, totals = room = pencil_room(regression)
+    fill_columns(room, graph, regression, metric)
+    expand(pencil, columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T, totals)
     return pencil
 
 
 @inplace
-def _fill_columns(
-    columns: Array,
-    weighted: Array,
-    totals: Array,
-    pencil: Pencil,
-    graph: Graph,
-    regression: Regression,
-    metric: Metric,
-) -> None:
-    """``[D0, D1]`` and the same times each unit's M, their ``totals``, and the pencil's loads."""
+def fill_columns(room: PencilRoom, graph: Graph, regression: Regression, metric: Metric) -> None:
+    """All that ``expand`` needs but the columns' cross-products."""
+    pencil, columns, weighted, totals = room
+    for sums in (pencil.square, pencil.shared, columns[len(regression.own) :], weighted, totals):
+        clear(sums)
+    clear(pencil.load)
+    clear(pencil.weighted_load)
     size, n, _ = regression.own.shape
     for i in range(n):
         fill_unfiltered(columns[:size], graph, regression, i)
@@ -101,6 +111,15 @@ def _fill_columns(
 @leaf
 def at(quadratic: Array, rho: float) -> float:
     return quadratic[0] + rho * (quadratic[1] + rho * quadratic[2])
+
+
+@leaf
+def error_fit(pencil: Pencil, rho: float, precision: float, squared_error: float, free_cells: float) -> float:
+    """The ``fit`` of ``likelihood.py``, without the Jacobian and the cells' weights."""
+    value = free_cells * np.log(precision) - precision * squared_error
+    if pencil.time_effects:
+        value -= pencil.time_effects * np.log(at(pencil.load, rho))
+    return value / 2
 
 
 @leaf

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import inlined, leaf
+from pymc_sw._jit import inlined, inplace, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph, add_row_lag, has_link, share, slot_at
 from pymc_sw.kernels.lanes import WIDE, load, padded, repeated, store
@@ -49,24 +49,35 @@ def empty_quadratic(residuals: Residuals, graph: Graph) -> Quadratic:
     own_effects, slots = residuals.metric.absorbed.shape[1], padded(width)
     reached = 1 + (residuals.followers.stops - residuals.followers.starts).max() if len(series) > 1 else 1
     terms = periods + residuals.slope_means.size + own_effects * reached
-    basis, grams = np.zeros((terms, slots)), np.empty((0, n, slots))
-    if width == n:
-        basis[:periods, :n] = series.transpose(0, 2, 1).reshape(periods, n)
-    if shared:
-        grams = series @ basis[:periods].reshape(len(series), -1, slots)
     linear, diagonal, product, linked = np.zeros((4, slots))
     return Quadratic(
         linear,
         diagonal,
         product,
         linked,
-        basis,
+        basis=np.zeros((terms, slots)),
         weights=np.empty(terms),
         span=np.array([periods * shared, periods]),
-        grams=grams,
+        grams=np.empty((len(series) * shared, n, slots)),
         columns=np.empty((width, slots)),
-        described=np.full(width + 1, -1),
+        described=np.empty(width + 1, np.int64),
     )
+
+
+@inplace
+def start_quadratic(quadratic: Quadratic, residuals: Residuals, graph: Graph) -> None:
+    """Take in new residuals."""
+    channels, n, periods = residuals.series.shape
+    quadratic.described[:] = -1
+    for channel in range(channels if graph.linked.shape[1] == n else 0):
+        series, terms = (
+            residuals.series[channel],
+            quadratic.basis[channel * periods : (channel + 1) * periods],
+        )
+        _gather(terms, series, graph.candidates[0])
+        for i in range(n if len(quadratic.grams) else 0):
+            fill(quadratic.grams[channel, i], 0.0)
+            add_product(quadratic.grams[channel, i], series[i], terms)
 
 
 @inlined

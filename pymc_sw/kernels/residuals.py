@@ -19,7 +19,7 @@ from pymc_sw.kernels.graph import Followers, Graph, add_row_lag
 from pymc_sw.kernels.likelihood import Likelihood, Metric, SlopePrior, add_weighted
 from pymc_sw.kernels.slopes import integrate_slopes
 from pymc_sw.kernels.stream import Stream, normal
-from pymc_sw.kernels.vectors import add, assign, dot, fill
+from pymc_sw.kernels.vectors import add, assign, clear, dot, fill
 
 
 class Residuals(NamedTuple):
@@ -37,47 +37,75 @@ class Residuals(NamedTuple):
     totals: Array
     #: The posterior variance of a time effect that is integrated out, and else 0.
     pool: float
-    #: (unit, slope, time) and (slope,): for the integrated slopes, scaled to a posterior variance of 1.
+    #: The slopes that are integrated out.
+    free: Array
+    #: (unit, slope, time) and (slope,): for those, scaled to a posterior variance of 1.
     design: Array
     slope_means: Array
     followers: Followers
-    work: Array  # (time,)
+    #: Room for a series, and for four matrices of the free slopes.
+    work: Array
+    squares: Array
 
 
-def residuals_at(graph: Graph, likelihood: Likelihood, integrate: bool, stream: Stream) -> Residuals:
+def empty_residuals(likelihood: Likelihood, integrate: bool) -> Residuals:
     """Without ``integrate`` all is held, which costs nothing in mixing where one row is one of many."""
-    regression, metric = likelihood.regression, likelihood.metric
+    regression = likelihood.regression
     _, n, periods = regression.own.shape
     integrate = integrate and not regression.error
-    free = [c for c, lagged in enumerate(regression.lagged[1:].tolist()) if integrate and not lagged]
-    pooled = regression.time_effects and integrate
-    residuals = Residuals(
+    free = np.flatnonzero(~regression.lagged[1:] & integrate)
+    return Residuals(
         e=np.empty((n, periods)),
-        alone=np.zeros((n, periods)),
-        series=np.zeros((1 + likelihood.spreads, n, periods)),
+        alone=np.empty((n, periods)),
+        series=np.empty((1 + likelihood.spreads, n, periods)),
         shocks=regression.shocks,
-        metric=metric,
-        precision=likelihood.precision,
-        totals=np.zeros(periods),
-        pool=1 / (likelihood.precision * float(metric.weights[:, 0].sum())) if pooled else 0.0,
-        design=np.zeros((n, len(free), periods)),
+        metric=likelihood.metric,
+        precision=0.0,
+        totals=np.empty(periods),
+        pool=float(bool(regression.time_effects and integrate)),
+        free=free,
+        design=np.empty((n, len(free), periods)),
         slope_means=np.empty(len(free)),
         followers=likelihood.followers,
         work=np.empty(periods),
+        squares=np.empty((4, len(free) + 1, len(free) + 1)),
     )
-    _fill_residuals(residuals, graph, likelihood, stream)
-    if free:
-        _whiten_slopes(residuals, likelihood, np.array(free), np.zeros((4, len(free) + 1, len(free) + 1)))
-    return residuals
+
+
+@leaf
+def at_precision(empty: Residuals, precision: float) -> Residuals:
+    """The same arrays."""
+    pool = 1 / (precision * empty.metric.weights[:, 0].sum()) if empty.pool else 0.0
+    e, alone, series, shocks, metric, _, totals, _, free, design, means, followers, work, squares = empty
+    return Residuals(
+        e,
+        alone,
+        series,
+        shocks,
+        metric,
+        precision,
+        totals,
+        pool,
+        free,
+        design,
+        means,
+        followers,
+        work,
+        squares,
+    )
 
 
 @inplace
-def _fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, stream: Stream) -> None:
+def fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, stream: Stream) -> None:
     regression, coefs, rho = likelihood.regression, likelihood.coefs, likelihood.rho
     e, alone, passed, lag = residuals.e, residuals.alone, residuals.series[0], residuals.series[-1]
     for i in range(len(e)):
+        assign(alone[i], 1.0, regression.own[0, i])
+        fill(lag[i], 0.0)
+        fill(passed[i], 0.0)
         for c in range(coefs.size):
-            add(alone[i], coefs[c], regression.own[c, i])
+            if c:
+                add(alone[i], coefs[c], regression.own[c, i])
             if regression.lagged[c]:
                 add(lag[i], coefs[c], regression.lag[c, i])  # straight into ``passed``, but in an SDEM
     for i in range(len(e)):
@@ -89,6 +117,7 @@ def _fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, 
             add_row_lag(passed[i], -rho, graph, i, lag)
 
     totals, weighted_load = residuals.totals, 0.0
+    fill(totals, 0.0)
     for i in range(len(e)):
         assign(e[i], 1.0, alone[i])
         add_row_lag(e[i], -1.0, graph, i, passed)
@@ -102,6 +131,8 @@ def _fill_residuals(residuals: Residuals, graph: Graph, likelihood: Likelihood, 
             add(alone[i], -1.0, effects)
             add(passed[i], -rho * regression.error, effects)
             add(e[i], -likelihood.loadings[graph.counts[i]], effects)
+    if residuals.free.size:
+        _whiten_slopes(residuals, likelihood)
 
 
 @leaf
@@ -116,12 +147,15 @@ def _draw_time_effects(
         effects[t] -= mean
 
 
-@inplace
-def _whiten_slopes(residuals: Residuals, likelihood: Likelihood, free: Array, zeros: Array) -> None:
+@leaf
+def _whiten_slopes(residuals: Residuals, likelihood: Likelihood) -> None:
     """Fill in ``design`` and ``slope_means``, for a change in the ``free`` slopes."""
     columns, metric, prior = likelihood.regression.own[1:], likelihood.metric, likelihood.slope_prior
     design, period_means, precision = residuals.design, residuals.work, likelihood.precision
-    cross, factor, prior_of_change = zeros[0], zeros[1], SlopePrior(zeros[2], zeros[3, 0])
+    free, squares = residuals.free, residuals.squares
+    cross, factor, prior_of_change = squares[0], squares[1], SlopePrior(squares[2], squares[3, 0])
+    clear(cross)
+    clear(design)
     for p in range(free.size):
         fill(period_means, 0.0)
         for i in range(len(design) if residuals.pool else 0):

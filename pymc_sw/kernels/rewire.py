@@ -19,7 +19,7 @@ from pymc_sw.kernels.proposals import (
 )
 from pymc_sw.kernels.slopes import draw_from_factor, integrate_slopes
 from pymc_sw.kernels.stream import Stream, accepted
-from pymc_sw.kernels.vectors import add, assign, dot
+from pymc_sw.kernels.vectors import add, assign, clear, dot
 
 
 class Columns(NamedTuple):
@@ -40,7 +40,7 @@ class Totals(NamedTuple):
     loads: Array
 
 
-class _Room(NamedTuple):
+class RewiringRoom(NamedTuple):
     columns: Columns
     current: Totals
     trial: Totals
@@ -63,32 +63,42 @@ def rewire(
 
     The graph, the ``jacobian`` and ``likelihood.coefs`` are updated in place.
     """
+    return rewire_in(
+        rewiring_room(graph, likelihood), graph, prior, likelihood, jacobian, affinity, attempts, stream
+    )
+
+
+def rewiring_room(graph: Graph, likelihood: Likelihood) -> RewiringRoom:
     size, n, periods = likelihood.regression.own.shape
     pooled = periods if likelihood.regression.time_effects else 0
-    current, trial = (Totals(np.zeros((size, size)), np.zeros((size, pooled)), np.zeros(2)) for _ in range(2))
-    room = _Room(
+    current, trial = (Totals(np.empty((size, size)), np.empty((size, pooled)), np.empty(2)) for _ in range(2))
+    return RewiringRoom(
         Columns(np.empty((size, n, periods)), np.empty((size, n, periods)), np.empty(n)),
         current,
         trial,
         links=link_buffer(graph),
-        units=np.arange(n),
+        units=np.empty(n, np.int64),
         slopes=np.empty((2, size, size)),
     )
-    return _rewire(graph, prior, likelihood, jacobian, affinity, attempts, room, stream)
 
 
 @inplace
-def _rewire(
+def rewire_in(
+    room: RewiringRoom,
     graph: Graph,
     prior: LinkPrior,
     likelihood: Likelihood,
     jacobian: Jacobian,
     affinity: Array,
     attempts: int,
-    room: _Room,
     stream: Stream,
 ) -> tuple[int, float]:
     columns, current, trial, units = room.columns, room.current, room.trial, room.units
+    for i in range(units.size):
+        units[i] = i
+    clear(current.square)
+    clear(current.by_period)
+    clear(current.loads)
     metric, links, moves, log_det_change = likelihood.metric, count_links(graph, units), 0, 0.0
     _recompute(columns, graph, likelihood, units, len(units))
     _tally(current, 1.0, columns, metric, units)

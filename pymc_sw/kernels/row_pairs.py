@@ -12,7 +12,7 @@ import numpy as np
 from pymc_sw._jit import leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph
-from pymc_sw.kernels.lanes import WIDE, padded
+from pymc_sw.kernels.lanes import WIDE, if_greater, lane_max, load, padded, repeated
 from pymc_sw.kernels.quadratic import Quadratic, compute_column
 from pymc_sw.kernels.row_moves import (
     Row,
@@ -36,6 +36,7 @@ _CHANCES = (0.1, 0.2, 0.7)
 _NEGLIGIBLE = 8.0
 #: A set is two slots, the higher first, with this for none.
 _NONE = -1
+_LANES = np.arange(float(WIDE))
 
 
 class Pairs(NamedTuple):
@@ -121,13 +122,14 @@ def _list_sets(
     alone, paired, best_pair = pairs.alone, pairs.paired, pairs.best_pair
     q = quadratic.columns
     for high in range(best_pair.size):
-        partner = -np.inf
+        partners = repeated(-np.inf)
         if paired[high] > -np.inf:
             compute_column(quadratic, high)
-            for low in range(high):
-                value = paired[low] - interaction * q[high, low]
-                partner = value if value > partner else partner
-        best_pair[high] = paired[high] + partner
+            for low in range(0, high, WIDE):
+                values = load(paired, low) - interaction * load(q, high * paired.size + low)
+                values = if_greater(high - low, load(_LANES, 0), values, -np.inf)
+                partners = if_greater(values, partners, values, partners)
+        best_pair[high] = paired[high] + lane_max(partners)
 
     floor, listed = max(empty, largest(alone), largest(best_pair)) - _NEGLIGIBLE, 0
     sets, log_weights = pairs.sets, pairs.log_weights

@@ -25,7 +25,7 @@ from pymc_sw.kernels.graph import (
 from pymc_sw.kernels.jacobian import Jacobian, flip_pair, open_pairs, pair_ratio
 from pymc_sw.kernels.likelihood import Likelihood, inner, total_load
 from pymc_sw.kernels.pair_inverse import End, PairInverse, pair_inverse
-from pymc_sw.kernels.residuals import Residuals, residuals_at, shift_residual
+from pymc_sw.kernels.residuals import Residuals, at_precision, empty_residuals, fill_residuals, shift_residual
 from pymc_sw.kernels.stream import Stream, exp_bound, flips, uniform
 from pymc_sw.kernels.vectors import add, dot
 
@@ -43,7 +43,10 @@ def scan_symmetric(
     graph: Graph, prior: LinkPrior, likelihood: Likelihood, jacobian: Jacobian, stream: Stream
 ) -> tuple[int, float]:
     """Update the graph, using up an inverse. Returns the moves and, under that, the change in ``log|A|``."""
-    residuals = residuals_at(graph, likelihood, isinstance(jacobian, Determinant), stream)
+    residuals = at_precision(
+        empty_residuals(likelihood, isinstance(jacobian, Determinant)), likelihood.precision
+    )
+    fill_residuals(residuals, graph, likelihood, stream)
     neighbors_lag = graph_lag(graph, residuals.series[1]) if likelihood.spreads else np.empty((0, 0))
     residual, passed = np.zeros((2, 2, residuals.e.shape[1]))
     changes = Changes(residual, passed, neighbors_lag)

@@ -66,6 +66,13 @@ def fill(target: Array, value: float) -> None:
         target[t] = value
 
 
+@leaf
+def clear(target: Array) -> None:
+    """Of any number of axes."""
+    for entry in range(target.size):
+        target.flat[entry] = 0
+
+
 @inlined
 def add_product(target: Array, vector: Array, matrix: Array) -> None:
     """``target += vector @ matrix``."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sw._evaluation import Function
-from pymc_sw._typing import Point, Tensor
+from pymc_sw._typing import Tensor
 from pymc_sw.custom_steps.blocks.base import Block
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica import Replica
@@ -55,38 +55,44 @@ class Links(Block):
 
     def start_chain(self, target: Target, rungs: int) -> None:
         self.effort, self.rungs, self.checked = effort_for(target.design.n, rungs), rungs, False
+        n = target.design.n
+        self._attempts = min(2 * n, _MOST_REWIRINGS), int(_FOREST_REWIRINGS * n)
+        #: What a ``KernelCrew`` works in.
+        self.rooms: Any = None
         # Taken at the model's initial point, so that proposals do not depend on a chain's path.
         self.affinity = affinities(target.kind.candidates, Replica(target, target.start).declared)
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
-        return self._sweep(replica, inverse_temperature, rng.random() < _REWIRING_CHANCE, rng)
+        return self._sweep(replica, inverse_temperature, int(self.rewirings(rng.random())), rng)
+
+    def rewirings(self, uniforms: Any) -> Any:
+        """How many to try, under the inverse."""
+        return self._attempts[0] * (uniforms < _REWIRING_CHANCE)
 
     def compile(self, replica: Replica, rng: np.random.Generator) -> None:
-        self._sweep(replica, 1.0, True, rng)
+        self._sweep(replica, 1.0, 1, rng)
         if self.rungs > 1:
-            self._sweep(replica, 0.5, True, rng)
+            self._sweep(replica, 0.5, 1, rng)
 
     def _sweep(
-        self, replica: Replica, inverse_temperature: float, rewiring: bool, rng: np.random.Generator
+        self, replica: Replica, inverse_temperature: float, rewirings: int, rng: np.random.Generator
     ) -> int:
-        if not self.checked:
-            self._check_start(replica.point)
+        self.check_start(replica)
         graph, prior, likelihood = replica.w, replica.link_prior, replica.likelihood(inverse_temperature)
         walker, moves, stream = replica.target.kind.walker_at(inverse_temperature), 0, stream_from(rng)
-        attempts, log_det = min(2 * len(graph.counts), _MOST_REWIRINGS), 0.0
         jacobian: Jacobian
         if walker is None:
             jacobian, log_det = invert(graph, replica.rho, likelihood.jacobian_power)
             prior = stable_prior(prior, graph, replica.rho) if jacobian.power else prior
         elif 0 <= replica.rho < 1:
-            jacobian = plant(graph, replica.rho, walker, rng)
-            attempts = max(attempts, int(_FOREST_REWIRINGS * len(graph.counts)))
+            jacobian, log_det = plant(graph, replica.rho, walker, rng), 0.0
+            rewirings = rewirings and max(self._attempts)
         else:
             log_det = -np.inf
         if log_det == -np.inf:
             raise ValueError(f"I - rho W may be singular at rho = {replica.rho}. Start from a smaller rho.")
-        if rewiring:
-            moves, change = rewire(graph, prior, likelihood, jacobian, self.affinity, attempts, stream)
+        if rewirings:
+            moves, change = rewire(graph, prior, likelihood, jacobian, self.affinity, rewirings, stream)
             log_det += change
         if prior.symmetric:
             flips, change = scan_symmetric(graph, prior, likelihood, jacobian, stream)
@@ -96,9 +102,11 @@ class Links(Block):
         replica.put(self.values[0].name, replica.target.kind.value_of(graph), w=graph, **known)
         return moves + flips
 
-    def _check_start(self, point: Point) -> None:
+    def check_start(self, replica: Replica) -> None:
         """The kernels assume that they start from a graph that the prior allows."""
-        (value,), reading = self.values, self.reading
+        if self.checked:
+            return
+        (value,), reading, point = self.values, self.reading, replica.point
         (log_odds,) = Function(reading.parameters(value), reading.values)(point)
         if not satisfies(point[value.name], log_odds, reading.op(value).rules):
             raise ValueError(

@@ -18,8 +18,8 @@ from pymc_sw.custom_steps.graph_tools import over_grid
 from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
-from pymc_sw.kernels.determinant import approximate_log_det
 from pymc_sw.kernels.grid import Choice, choose, overshooting
+from pymc_sw.kernels.rho import RhoGrid, rho_gain, rho_proposal
 from pymc_sw.kernels.wilson import draw_log_det
 
 #: Evaluating a prior costs more than an update, so one lattice serves all updates of a draw. Each looks at a
@@ -70,7 +70,7 @@ class GridBlock(Block):
         self.tuning = {"spread": 0.3, "updates": 0}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
-        lattice = self._lattice(replica, rng)
+        lattice = self.lattice(replica, rng)
         first = lattice.position - int(rng.random() * self.window) if self.size > self.window else 0
         window = slice(max(first, 0), first + self.window)
         parts, current = lattice.parts[window], lattice.position - window.start
@@ -107,7 +107,7 @@ class GridBlock(Block):
         spread = self.tuning["spread"] * math.exp(log_change / math.sqrt(self.tuning["updates"]))
         self.tuning["spread"] = min(max(spread, 1e-9), 10.0)
 
-    def _lattice(self, replica: Replica, rng: np.random.Generator) -> Lattice:
+    def lattice(self, replica: Replica, rng: np.random.Generator) -> Lattice:
         lattice: Any = replica.notes.get(self)
         given = [replica.point[name] for name in self.others]
         moved = lattice is None or lattice.values[lattice.position] != replica.point[self.name]
@@ -146,11 +146,14 @@ class Rho(GridBlock):
         inverse_temperature: float,
         rng: np.random.Generator,
     ) -> tuple[Choice, dict[str, Any]]:
-        settled = self.tuning["updates"] > _SETTLING or not self.tune
-        overshoots = settled and not replica.target.kind.tabulated and rng.random() < _OVERSHOOT_CHANCE
-        correlation = _OVERSHOOT * overshoots
+        correlation = 0.0 if replica.target.kind.tabulated else float(self.correlations(rng.random()))
         choice, known, _ = choose_rho(replica, parts, logp, current, inverse_temperature, rng, correlation)
         return choice, known
+
+    def correlations(self, uniforms: Any) -> Any:
+        """By how much updates overshoot."""
+        settled = self.tuning["updates"] > _SETTLING or not self.tune
+        return _OVERSHOOT * (uniforms < _OVERSHOOT_CHANCE * settled)
 
 
 def choose_rho(
@@ -164,8 +167,6 @@ def choose_rho(
 ) -> tuple[Choice, dict[str, Any], Array]:
     """A point by ``logp`` and the Jacobian, the replica's parts that are known there, and the weights used.
 
-    Each exact ``log|A|`` of a graph costs a factorisation. There the draw uses a stand-in that is exact at
-    the current point, and a Metropolis test corrects it. Forests give a function that needs no correction.
     On an even grid the draw can overshoot by ``correlation``.
     """
     kind, power = replica.target.kind, inverse_temperature * replica.declared.power
@@ -177,16 +178,13 @@ def choose_rho(
         logp = logp + power * draw_log_det(replica.w, replica.rho, walker, rng)(rhos)
         return _overshoot(logp, current, correlation, rng), {}, logp
 
-    def proposal(anchor: int, log_det: float) -> Array:
-        stand_in = logp + power * approximate_log_det(replica.w, rhos, rhos[anchor], log_det)
-        return overshooting(stand_in, anchor, correlation)
-
-    forward = proposal(current, replica.log_det)
+    grid = RhoGrid(np.ascontiguousarray(rhos), logp, power, correlation)
+    forward = rho_proposal(grid, replica.w, current, replica.log_det)
     proposed, log_total, spread = choose(forward, rng.random())
     spread /= math.sqrt(1 - correlation**2)
     if proposed != current and (log_det := kind.log_det(replica.w, rhos[proposed])) > -np.inf:
-        gain = logp[proposed] - logp[current] + power * (log_det - replica.log_det)
-        if gain + proposal(proposed, log_det)[current] - forward[proposed] + rng.standard_exponential() > 0:
+        gain = rho_gain(grid, replica.w, forward, (current, proposed), (replica.log_det, log_det))
+        if gain + rng.standard_exponential() > 0:
             return Choice(proposed, log_total, spread), {"log_det": log_det}, forward
     return Choice(current, log_total, spread), {}, forward
 
