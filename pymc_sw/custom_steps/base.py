@@ -173,9 +173,9 @@ class SpatialStep(ChainStep):
         """Move the population on by one draw, and return the statistics."""
         return self.sweep(population, 1)[1]
 
-    def sweep(self, population: Population, sweeps: int) -> tuple[Replica, Any]:
+    def sweep(self, population: Population, sweeps: int, cold_sweeps: int = 0) -> tuple[Replica, Any]:
         return population.advance(
-            self.target, [block for block in self.blocks if not block.last], sweeps, self.rng
+            self.target, [block for block in self.blocks if not block.last], sweeps, self.rng, cold_sweeps
         )
 
 

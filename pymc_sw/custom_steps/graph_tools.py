@@ -55,6 +55,8 @@ def has_fixed_design(graph: Tensor, value: Tensor, values: Collection[Tensor]) -
     varying = [i for i, x in enumerate(inputs) if parents(x, values)]
     if isinstance(op, ps.Mul | Dot):
         linear = len(varying) == 1
+    elif isinstance(op, ps.Switch):
+        linear = 0 not in varying
     elif _copies(op) or isinstance(op, ps.TrueDiv | Sum):
         linear = varying == [0]
     else:

@@ -44,35 +44,48 @@ class Population:
         return cls(np.array(ladder, float), [point] * rungs, [False] * rungs, np.zeros(rungs - 1))
 
     def advance(
-        self, target: Target, blocks: Sequence[Block], sweeps: int, rng: np.random.Generator
+        self,
+        target: Target,
+        blocks: Sequence[Block],
+        sweeps: int,
+        rng: np.random.Generator,
+        cold_sweeps: int = 0,
     ) -> tuple[Replica, dict[str, Any]]:
-        """Returns the cold replica, and the sums of its blocks' statistics and of the round trips."""
+        """Returns the cold replica, and the sums of its blocks' statistics and of the round trips.
+
+        Each sweep is followed by ``cold_sweeps`` over the colder half of the ladder.
+        """
         replicas, rungs = [replica_at(target, point) for point in self.points], schedule(len(self.ladder))
         crew = crew_for(replicas, blocks, sweeps * len(rungs), rng)
         if len(self.ladder) == 1:
             crew.update(rungs * sweeps, self.ladder)
         for _ in range(sweeps if len(self.ladder) > 1 else 0):
             crew.update(rungs, self.ladder)
-            crew.totals["round_trips"] += self._exchange(crew, rng)
+            self.rejections += self._exchange(crew, len(self.ladder), rng)
+            crew.totals["round_trips"] += self.returning[0]
+            self.counted, self.returning[0], self.returning[-1] = self.counted + 1, False, True
+            for _ in range(cold_sweeps):
+                crew.update(schedule(half := -(-len(self.ladder) // 2)), self.ladder)
+                self._exchange(crew, half, rng)
+                crew.totals["round_trips"] += self.returning[0]
+                self.returning[0] = False
         replicas = crew.finish(self.ladder)
         self.points = [replica.point for replica in replicas]
         return replicas[0], crew.totals
 
-    def _exchange(self, crew: BlockCrew, rng: np.random.Generator) -> bool:
-        """Returns whether a replica has completed a round trip.
+    def _exchange(self, crew: BlockCrew, rungs: int, rng: np.random.Generator) -> Array:
+        """Among the first so many rungs. Returns each pair's chance of a rejection.
 
         Even and odd pairs take turns, so a replica keeps its direction until an exchange is rejected.
         """
-        gains, order = -np.diff(self.ladder) * np.diff(crew.fits()), np.arange(len(self.ladder))
-        self.rejections += 1 - np.exp(np.minimum(gains, 0))
+        fits, order = crew.fits()[:rungs], np.arange(len(self.ladder))
+        gains = (self.ladder[: rungs - 1] - self.ladder[1:rungs]) * (fits[1:] - fits[:-1])
         for rung in range(self.sweeps % 2, len(gains), 2):
             if gains[rung] + rng.standard_exponential() > 0:
                 order[rung], order[rung + 1] = rung + 1, rung
         crew.reorder(order)
-        self.returning = [self.returning[rung] for rung in order]
-        self.sweeps, self.counted = self.sweeps + 1, self.counted + 1
-        returned, self.returning[0], self.returning[-1] = self.returning[0], False, True
-        return returned
+        self.sweeps, self.returning = self.sweeps + 1, [self.returning[rung] for rung in order]
+        return 1 - np.exp(np.minimum(gains, 0))
 
     @property
     def exchange_rate(self) -> float:

@@ -48,6 +48,8 @@ class ReplicaExchange(SpatialStep):
     sweeps
         Sweeps for each stored draw, and a third as many during tuning. A sweep updates every replica, and the
         coldest ones several times.
+    cold_sweeps
+        Further sweeps after each of those, over the colder half of the ladder alone, once tuning has ended.
     nuts
         Options for that NUTS, such as ``{"target_accept": 0.95}``.
     """
@@ -74,12 +76,14 @@ class ReplicaExchange(SpatialStep):
         temperatures: int | Sequence[float] = 10,
         hottest: float = HOTTEST,
         sweeps: int = 1,
+        cold_sweeps: int = 0,
         nuts: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
         self.ladder = make_ladder(temperatures, hottest)
         check_count("sweeps", sweeps, 1)
-        self.sweeps = int(sweeps)
+        check_count("cold_sweeps", cold_sweeps, 0)
+        self.sweeps, self.cold_sweeps = int(sweeps), int(cold_sweeps)
         super().__init__(vars, **kwargs)
         taken = {value for block in self.blocks for value in block.values}
         rest = [value for value in self.vars if value not in taken]
@@ -124,7 +128,9 @@ class ReplicaExchange(SpatialStep):
         # NUTS costs about as much as a sweep on each rung, so a draw gets up to eight transitions in all.
         rounds = max(1, min(sweeps, 8 // len(self.ladder))) if self.remainder else 1
         for part in range(rounds):
-            cold, found = self.sweep(population, (sweeps + part) // rounds)
+            cold, found = self.sweep(
+                population, (sweeps + part) // rounds, 0 if self.tune else self.cold_sweeps
+            )
             totals.update(found)
             totals["diverging"] += bool(self.remainder and self.remainder.update(population, self.tune))
         alone = len(self.ladder) == 1 and self.target.kind.walker_at(population.ladder[0])

@@ -117,11 +117,14 @@ class SpatialGibbs(SpatialStep):
 
     name = "spatial_gibbs"
     needs = "a variable that one of the library's steps takes"
-    includes = tuple(step.name for step in AUTOMATIC)
+    includes = (*(step.name for step in AUTOMATIC), "link_model")
 
     def __init__(self, vars: Any = None, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         reporting = {block.step for block in self.blocks if block.statistic}
         running = [step for step in AUTOMATIC if step.name in reporting]
         self.stats_dtypes_shapes = {k: v for step in running for k, v in step.stats_dtypes_shapes.items()}
+        if any(block.step == "link_model" for block in self.blocks):  # what NUTS would report in its place
+            self.stats_dtypes_shapes["diverging"] = (np.bool_, [])
+            self._description["diverging"] = False
         self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import leaf, routine
+from pymc_sw._jit import inlined, leaf, routine
 from pymc_sw._typing import Array
 from pymc_sw.kernels.determinant import Determinant
 from pymc_sw.kernels.graph import Graph, toggle_both
@@ -80,7 +80,7 @@ def open_pairs(inverse: PairInverse, i: int) -> None:
     read_column(inverse.own, inverse, i, i)
 
 
-@leaf
+@inlined
 def pair_ratio(inverse: PairInverse, graph: Graph, a: End, b: End) -> float:
     """``|A'| / |A|``."""
     return block_ratio(inverse, a.unit, b.unit, _change(inverse.rho, a, b)) * (1 + a.keep) * (1 + b.keep)
@@ -94,7 +94,7 @@ def flip_pair(inverse: PairInverse, graph: Graph, slot: int, a: End, b: End, str
     return True
 
 
-@leaf
+@inlined
 def _change(rho: float, a: End, b: End) -> PairBlock:
     """Of M. D holds ``1 / share``."""
     return PairBlock(-a.keep / abs(a.take), -rho * (a.after - a.before), -b.keep / abs(b.take))
@@ -110,7 +110,7 @@ def read_column(column: Array, inverse: PairInverse, j: int, start: int) -> None
         add(column[start:], inverse.left[j, update], inverse.right[update, start:])
 
 
-@leaf
+@inlined
 def block_ratio(inverse: PairInverse, i: int, j: int, change: PairBlock) -> float:
     """``|M'| / |M| = det(I + change @ S)``, where S is that block of the inverse."""
     s = PairBlock(inverse.own[i], inverse.own[j], inverse.diagonal[j])

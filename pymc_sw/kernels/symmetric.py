@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import inplace, leaf
+from pymc_sw._jit import inlined, inplace, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.determinant import Determinant
 from pymc_sw.kernels.forests import Forests
@@ -117,7 +117,7 @@ def _stays_identified(graph: Graph, i: int, slot: int) -> bool:
     return identified
 
 
-@leaf
+@inlined
 def _end(graph: Graph, side: int, unit: int, other: int, sign: int) -> End:
     before = graph.counts[unit]
     new_share = graph.shares[before + sign]
@@ -136,7 +136,7 @@ def _load_change(loadings: Array, end: End) -> float:
     return loadings[end.after] ** 2 - loadings[end.before] ** 2
 
 
-@leaf
+@inlined
 def _describe_changes(changes: Changes, residuals: Residuals, a: End, b: End) -> None:
     change, e, alone, passed = changes.residual, residuals.e, residuals.alone, residuals.series[0]
     for t in range(change.shape[1]):
@@ -156,7 +156,7 @@ def _describe_spread(changes: Changes, lag: Array, a: End, b: End, rho: float) -
         add(changes.residual[1], -b.take, passed[0])
 
 
-@leaf
+@inlined
 def _fit_gain(change: Array, residuals: Residuals, i: int, j: int) -> float:
     """The change in the three terms of the log target that ``Residuals`` describes."""
     e = residuals.e

@@ -43,7 +43,15 @@ def library_steps(
         return list(own(model))
     options = {"model": model, "compile_kwargs": compile_kwargs, "threads": threads}
     if not plan.plain:
-        return [ReplicaExchange(temperatures=plan.ladder.tolist(), sweeps=plan.sweeps, nuts=nuts, **options)]
+        return [
+            ReplicaExchange(
+                temperatures=plan.ladder.tolist(),
+                sweeps=plan.sweeps,
+                cold_sweeps=plan.cold_sweeps,
+                nuts=nuts,
+                **options,
+            )
+        ]
     taken, reading = {value for step in chosen for value in step.vars}, read(model)
     for step in kinds:
         if claimed := [value for value in step.claims(reading) if value not in taken]:

@@ -102,7 +102,7 @@ def sample(
     )
     plan = Plan(np.ones(1))
     if kwargs.get("step") is None:
-        plan = choose_plan(reading, temperatures, sweeps, chains, rng, kwargs.get("compile_kwargs"))
+        plan = choose_plan(reading, temperatures, sweeps, chains, rng, kwargs | {"progressbar": progressbar})
     elif sweeps is not None or str(temperatures) not in ("auto", "1"):
         raise ValueError("With step=, give temperatures and sweeps to sw.ReplicaExchange, not to sw.sample.")
     described = f"{plan} {logdet}".strip() if reading.links is not None and kwargs.get("step") is None else ""

@@ -5,6 +5,7 @@ from pymc_sw.custom_steps.blocks.dynamics import Dynamics
 from pymc_sw.custom_steps.blocks.effects import Effects, Hold
 from pymc_sw.custom_steps.blocks.gaps import Imputation
 from pymc_sw.custom_steps.blocks.gaussian import Noise, Slopes
+from pymc_sw.custom_steps.blocks.link_model import LinkModel
 from pymc_sw.custom_steps.blocks.links import Links, LinksByLogp
 from pymc_sw.custom_steps.blocks.precisions import Pooling, Precisions
 from pymc_sw.custom_steps.blocks.scalars import Rho, RhoWalk, Scale
@@ -31,6 +32,7 @@ BLOCKS: list[type[Block]] = [
     Precisions,
     Scale,
     Imputation,
+    LinkModel,
     LinksByLogp,
     Noise,
 ]
