@@ -206,6 +206,27 @@ def _trade(
 
 
 @leaf
+def empty_or_fill(
+    graph: Graph, i: int, size: int, affinity: Array, links: Array, stream: Stream
+) -> tuple[int, float]:
+    """An empty row gains ``size`` neighbours at once, or a row with so many loses all.
+
+    A single neighbour has all of a row's weight, and may fit far worse than both none and several do.
+    """
+    count, chance = graph.counts[i], 1.0
+    if count != 0 and count != size:
+        return 0, 0.0
+    for p in range(size):
+        slot = slot_at(graph, i, p) if count else _pick_newcomer(graph, i, affinity, stream)
+        for earlier in range(p):
+            slot = -1 if links[earlier, 1] == slot else slot
+        if slot < 0:
+            return 0, 0.0
+        links[p, 0], links[p, 1], chance = i, slot, chance * (p + 1) * affinity[i, slot]
+    return size, np.log(chance) if count else -np.log(chance)
+
+
+@leaf
 def _exchange(graph: Graph, i: int, links: Array, stream: Stream) -> tuple[int, float]:
     """The symmetric links i-j and u-v become i-v and u-j. This moves even when the limits leave no room."""
     width = graph.linked.shape[1]

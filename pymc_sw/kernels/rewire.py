@@ -13,6 +13,7 @@ from pymc_sw.kernels.proposals import (
     add_once,
     apply_move,
     apply_with_prior,
+    empty_or_fill,
     link_buffer,
     list_rows,
     propose,
@@ -103,8 +104,11 @@ def rewire_in(
     _recompute(columns, graph, likelihood, units, len(units))
     _tally(current, 1.0, columns, metric, units)
     fit = _fit(current, likelihood, room.slopes)
-    for _ in range(attempts):
-        length, hastings = propose(graph, prior, affinity, room.links, stream)
+    for turn in range(-attempts, 2 * units.size if prior.symmetric else 0):
+        if turn < 0:
+            length, hastings = propose(graph, prior, affinity, room.links, stream)
+        else:  # a symmetric scan has no other way to or from an empty row
+            length, hastings = empty_or_fill(graph, turn // 2, 2 + turn % 2, affinity, room.links, stream)
         if not length:
             continue
         move = room.links[:length]

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_sw._typing import Array
+from pymc_sw.distributions import CandidateLinks
+from pymc_sw.distributions.candidate_w import CandidateW
 from pymc_sw.distributions.form import Form, Inputs
 from pymc_sw.distributions.known import ConvexW, KnownW, sparse_operator
 from pymc_sw.distributions.operators import DenseW, Operator, SparseW
@@ -31,21 +33,37 @@ class EnlargedW:
         fitted, n = form.operator, len(units)
         #: Beside estimated links: the 0s and 1s of the given ones.
         self.links: Array | None = None
+        #: With candidates: the enlarged slot of each fitted one.
+        self.slots: Array | None = None
         if not has_w(fitted):
             operator: Operator = SparseW(Candidates([csr_array((n, n))]))
         elif isinstance(fitted, SparseW):
             operator = sparse_operator(_like_fitted(W, fitted), align, units)
+        elif isinstance(fitted, CandidateW):
+            operator = self._with_candidates(fitted, align(_one_matrix(W), "W"))
         else:
             assert isinstance(fitted, DenseW)
             operator, self.links = fitted, (align(_one_matrix(W), "W") != 0).toarray()
         self.form = replace(form, operator=operator, groups=None)
 
+    def _with_candidates(self, fitted: CandidateW, given: csr_array) -> CandidateW:
+        """The given links to and from new units become candidates too."""
+        old, entries = fitted.links, given.tocoo()
+        new = np.maximum(entries.row, entries.col) >= old.n
+        added = csr_array((np.ones(new.sum()), (entries.row[new], entries.col[new])), given.shape)
+        listed = old.matrix(1.0 * ~old.spare)
+        listed.resize(given.shape)
+        links = CandidateLinks(listed + added)
+        self.links = (links.take(added) > 0) & ~links.spare
+        self.slots = (links.positions[: old.n, None] < old.positions[..., None]).sum(2)
+        return CandidateW(links, fitted.standardize)
+
     def w(self, given: Inputs) -> Array:
         """What the enlarged operator makes each draw's W from."""
         w = given.w
         if self.links is not None:
-            w, n = np.tile(self.links, (len(w), 1, 1)), w.shape[-1]
-            w[:, :n, :n] = given.w
+            w, (draws, rows, slots) = np.tile(self.links, (len(w), 1, 1)), np.nonzero(w)
+            w[draws, rows, slots if self.slots is None else self.slots[rows, slots]] = True
         if self.form.simultaneous:
             self._check_invertible(given.rho.ravel(), w)
         return w

@@ -56,6 +56,7 @@ def build(family, kind, options, n=8, periods=12, priors=None, **changes):
         "known": sw.KnownW(sim.W),
         "convex": sw.ConvexW({"near": sim.W, "ring": pd.DataFrame(np.roll(np.eye(n), 1, 1), *sim.W.axes)}),
         "directed": sw.UnknownW(p=0.3),
+        "forests": sw.UnknownW(p=0.3, logdet="forests"),
         "symmetric": sw.UnknownW(p=0.3, symmetric=True),
     }
     w = () if family == "linear" else (kinds[kind],)

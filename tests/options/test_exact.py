@@ -32,6 +32,7 @@ QUICK = [
     ("sem", "directed", "variances", 0.6),
     ("sdm", "convex", "gaps, dynamic", 1.0),
     ("sdem", "directed", "gaps, all", 0.6),
+    ("sdm", "forests", "gaps, all", 1.0),
 ]
 SLOW = [
     pytest.param(family, kind, options, 1.0 if kind in KINDS[:2] else 0.6, marks=pytest.mark.slow)

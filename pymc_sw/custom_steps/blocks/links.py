@@ -29,6 +29,7 @@ _log = logging.getLogger("pymc")
 #: A move of pairs costs as much as a swap for every unit, and beyond this many units no longer repays that.
 _SMALL = 48
 #: Setting up the rewirings costs as much as many of them, so they come in batches, in one sweep out of four.
+#: A symmetric graph has them in every sweep, since its scan makes no swaps.
 _REWIRING_CHANCE = 0.25
 #: Each one that is kept updates a whole inverse. Under forests there are so many for each unit.
 _MOST_REWIRINGS, _FOREST_REWIRINGS = 96, 0.25
@@ -63,7 +64,8 @@ class Links(Block):
         self.affinity = affinities(target.kind.candidates, Replica(target, target.start).declared)
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> float:
-        return self._sweep(replica, inverse_temperature, int(self.rewirings(rng.random())), rng)
+        rewirings = self._attempts[0] if replica.link_prior.symmetric else int(self.rewirings(rng.random()))
+        return self._sweep(replica, inverse_temperature, rewirings, rng)
 
     def rewirings(self, uniforms: Any) -> Any:
         """How many to try, under the inverse."""
