@@ -27,9 +27,9 @@ def has_w(operator: Operator) -> bool:
 
 
 class EnlargedW:
-    """``align`` puts a matrix in the order of ``units``."""
+    """``align`` puts a matrix in the order of ``units``, of which the first ``old`` were fitted."""
 
-    def __init__(self, form: Form, W: Any, align: Align, units: Any) -> None:
+    def __init__(self, form: Form, W: Any, align: Align, units: Any, old: int) -> None:
         fitted, n = form.operator, len(units)
         #: Beside estimated links: the 0s and 1s of the given ones.
         self.links: Array | None = None
@@ -44,6 +44,7 @@ class EnlargedW:
         else:
             assert isinstance(fitted, DenseW)
             operator, self.links = fitted, (align(_one_matrix(W), "W") != 0).toarray()
+            self.links[:old, :old] = False
         self.form = replace(form, operator=operator, groups=None)
 
     def _with_candidates(self, fitted: CandidateW, given: csr_array) -> CandidateW:

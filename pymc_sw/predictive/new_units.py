@@ -68,7 +68,10 @@ class NewUnits:
         )
         rows = NewRows(self.panel, data)
         self.units, self.groups, table = rows.units, rows.groups(), rows.table()
-        self.times, self.enlarged = table.times, EnlargedW(equations.form, W, rows.align, rows.everyone)
+        self.times, self.enlarged = (
+            table.times,
+            EnlargedW(equations.form, W, rows.align, rows.everyone, len(self.panel.units)),
+        )
         fitted = fitted_periods(self.panel, table.times) >= 0
         self.past, self.future = (
             Scenario(equations, table.at(part), rng if noise else None) if part.any() else None

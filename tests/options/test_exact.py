@@ -67,7 +67,7 @@ def test_draws_satisfy_the_score_identities(family, kind, options, inverse_tempe
     The first fails if a mean is wrong, and the second if a spread is. f' comes from the model's own logp.
     """
     step = SpatialGibbs(model=build(family, kind, options), rng=1)
-    reading, points = step.reading, run(step, inverse_temperature, 1200)
+    reading, points = step.reading, run(step, inverse_temperature, 2400 if kind == "forests" else 1200)
     assert set(step.vars) == set(reading.values)  # nothing is left to NUTS
 
     fit = reading.logp([reading.likelihood]) - untempered_term(reading)

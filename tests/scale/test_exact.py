@@ -29,7 +29,8 @@ def as_matrices(posterior):
     ("family", "fixed_effects", "symmetric", "logdet", "temperatures"),
     [
         ("sar", "both", False, "forests", 1),
-        ("sdem", "time", False, "forests", 1),
+        ("sdem", "time", False, "forests", 3),  # two modes, between which no plain chain moves
+        ("sdem", "unit", False, "forests", 1),
         ("sdm", "unit", True, "forests", 1),
         ("sem", None, False, "forests", 2),
         ("slx", "both", False, "auto", 1),
@@ -60,7 +61,7 @@ def test_a_learned_link_model(symmetric):
     y, x = (data[name].to_numpy().reshape(-1, en.N) for name in ("y", "x"))
     closeness = 2.5 - np.add.outer(np.arange(4), np.arange(4))
     with pm.Model() as model:
-        slope = pm.StudentT("slope", 5, 0.5, 1)
+        slope = pm.Normal("slope", 0.5, 1)
         logit_p = slope * near.take(closeness)
         omega = sw.Adjacency("omega", candidates=near, logit_p=logit_p, symmetric=symmetric, logdet="forests")
         beta = pm.Normal("beta", en.SLOPE_MEAN, en.SLOPE_SD, shape=2)
@@ -69,10 +70,10 @@ def test_a_learned_link_model(symmetric):
     assert any(isinstance(block, LinkModel) for block in SpatialGibbs(model=model).blocks)
     idata = sw.sample(model, 1500, 150, 1, random_seed=6, temperatures=1, sweeps=2, **QUIET)
 
-    nodes = np.linspace(-14, 14, 141)
+    nodes = np.linspace(-6, 7, 66)
     joint = np.array(
         [
-            (1 + (node - 0.5) ** 2 / 5) ** -3
+            np.exp(-((node - 0.5) ** 2) / 2)
             * en.link_prior(graphs, special.expit(node * closeness) * NEAR, symmetric=symmetric)
             for node in nodes
         ]

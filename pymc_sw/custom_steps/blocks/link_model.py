@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.tensor.random.basic import NormalRV
 
 from pymc_sw._evaluation import Function
 from pymc_sw._typing import Array, Point, Tensor
@@ -38,7 +39,7 @@ class _Approximation(NamedTuple):
 
 
 class LinkModel(Block):
-    """By Newton proposals, for few coefficients that enter the log-odds linearly. NUTS takes any others."""
+    """By Newton proposals, for a few Normal coefficients of linear log-odds. NUTS takes any others."""
 
     step = "link_model"
 
@@ -48,7 +49,10 @@ class LinkModel(Block):
             return []
         (log_odds,), own = reading.parameters(reading.links), reading.rv(reading.links)
         values = [value for value in reading.values if value in reading.parents(log_odds)]
-        plain = all(
+        normal = all(
+            isinstance(reading.op(v), NormalRV) and reading.depends[reading.rv(v)] == {v} for v in values
+        )
+        plain = normal and all(
             v in reading.reals and not reading.feeds(v) and reading.transform(v) is None for v in values
         )
         if not (plain and sum(map(reading.size, values)) <= _MOST_COEFFICIENTS):
@@ -59,8 +63,7 @@ class LinkModel(Block):
     def start_chain(self, target: Target, rungs: int) -> None:
         reading, start = self.reading, target.start
         self.shapes = {value.name: start[value.name].shape for value in self.values}
-        priors = [reading.rv(value) for value in self.values]
-        self.log_prior, self.centre = Function([reading.logp(priors)], reading.values), self._flat(start)
+        self.centre = self._flat(start)
         log_odds, rules = (
             Function(reading.parameters(reading.links), reading.values),
             reading.op(reading.links).rules,
@@ -70,23 +73,18 @@ class LinkModel(Block):
         self.offset, steps = at_start[self.free], np.eye(len(self.centre))
         moved = (log_odds(self._point(start, self.centre + step))[0][self.free] for step in steps)
         self.design = np.array([values - self.offset for values in moved])
-        self.prior_slope, self.prior_precision = self._gaussian_prior(start)
-
-    def _gaussian_prior(self, start: Point) -> tuple[Array, Array]:
-        """From differences around the start: exact for independent Normals. It only shapes proposals."""
-
-        def along(sign: float) -> Array:
-            steps = self.centre + sign * np.eye(len(self.centre))
-            return np.array([self.log_prior(self._point(start, step))[0] for step in steps])
-
-        with np.errstate(invalid="ignore"):
-            slope, curvature = (along(1) - along(-1)) / 2, 2 * along(0) - along(1) - along(-1)
-        usable = np.isfinite(curvature) & (curvature > 0)
-        return np.where(usable, slope, 0.0), np.where(usable, curvature, 0.01)
+        means, sds = zip(
+            *(Function(reading.parameters(v), reading.values)(start) for v in self.values), strict=True
+        )
+        self.prior_mean, sd = (
+            np.concatenate(list(map(np.broadcast_to, part, self.shapes.values())), axis=None)
+            for part in (means, sds)
+        )
+        self.prior_precision = sd.astype(np.float64) ** -2
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> None:
         linked = replica.point[self.reading.graph.name][self.free]
-        current = self._approximate(replica.point, self._flat(replica.point), linked)
+        current = self._approximate(self._flat(replica.point), linked)
         distance = np.linalg.norm(current.root @ (current.mean - current.point))
         correlation, noise = (
             _CORRELATIONS[rng.integers(len(_CORRELATIONS))],
@@ -98,7 +96,7 @@ class LinkModel(Block):
             correlation, noise = max(1 - 1 / reach, 0.0), 0 * noise
         point = current.mean + correlation * (current.point - current.mean)
         point += math.sqrt(1 - correlation**2) * np.linalg.solve(current.root, noise)
-        proposed = self._approximate(replica.point, point, linked)
+        proposed = self._approximate(point, linked)
         gain = proposed.logp - current.logp
         if not far:
             gain += proposed.log_proposal(current.point, correlation) - current.log_proposal(
@@ -108,15 +106,14 @@ class LinkModel(Block):
             for name, value in self._point({}, point).items():
                 replica.put(name, value)
 
-    def _approximate(self, others: Point, point: Array, linked: Array) -> _Approximation:
-        change = point - self.centre
-        log_odds = self.offset + change @ self.design
+    def _approximate(self, point: Array, linked: Array) -> _Approximation:
+        log_odds, pull = self.offset + (point - self.centre) @ self.design, self.prior_mean - point
         small = np.exp(-np.abs(log_odds))
         p = np.where(log_odds > 0, 1.0, small) / (1 + small)
         logp = linked @ log_odds - np.maximum(log_odds, 0).sum() - np.log(1 + small).sum()
-        slope = self.design @ (linked - p) + self.prior_slope - self.prior_precision * change
+        slope = self.design @ (linked - p) + self.prior_precision * pull
         precision = (self.design * (p * (1 - p))) @ self.design.T + np.diag(self.prior_precision)
-        logp += self.log_prior(self._point(others, point))[0]
+        logp -= self.prior_precision @ pull**2 / 2
         return _Approximation(
             point, logp, point + np.linalg.solve(precision, slope), np.linalg.cholesky(precision).T
         )
