@@ -29,6 +29,7 @@ from pymc_sw.kernels.graph import (
 from pymc_sw.kernels.likelihood import Metric, Regression
 from pymc_sw.kernels.moments import Moments, combined_pencil, moments_of
 from pymc_sw.kernels.pencil import Pencil, graph_pencil
+from pymc_sw.kernels.regions import count_regions, reach_of
 from pymc_sw.kernels.wilson import Walker
 from pymc_sw.logdet.factors import Pattern
 
@@ -131,13 +132,16 @@ class EstimatedW:
         """None unless forests serve. They cannot on a hot rung, whose power of ``|A|`` is not whole."""
         if not self._forests or inverse_temperature < 1:
             return None
-        return Walker(*self._order_and_ranks, self._forests, self.threads)
+        return self._walker._replace(threads=self.threads)
 
     @cached_property
-    def _order_and_ranks(self) -> tuple[Array, Array]:
+    def _walker(self) -> Walker:
         links = self.rules.links
         order = np.arange(links.n) if links.complete else Pattern([links.matrix(~links.spare)]).banded_order
-        return order.astype(np.int64), np.argsort(order)
+        walker = Walker(order.astype(np.int64), np.argsort(order), self._forests)
+        if self.rules.symmetric or self.rules.identified or (regions := count_regions(links.n)) == 1:
+            return walker
+        return walker._replace(regions=regions, reach=reach_of(self.candidates, order, walker.ranks))
 
     def _graph(self, omega: Array) -> Graph:
         return graph_of(omega, self.candidates, self.standardize)

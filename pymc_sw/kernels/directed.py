@@ -7,16 +7,19 @@ import numpy as np
 from pymc_sw._jit import inplace
 from pymc_sw._typing import Array
 from pymc_sw.kernels.determinant import Determinant, blocks
+from pymc_sw.kernels.forests import Forests, for_thread
 from pymc_sw.kernels.graph import Graph, LinkPrior
 from pymc_sw.kernels.jacobian import Jacobian, close_row, open_row
 from pymc_sw.kernels.lanes import padded
 from pymc_sw.kernels.likelihood import Likelihood, total_load
 from pymc_sw.kernels.quadratic import Quadratic, commit_row, describe_row, empty_quadratic, start_quadratic
+from pymc_sw.kernels.regions import Regions
 from pymc_sw.kernels.residuals import Residuals, at_precision, empty_residuals, fill_residuals
 from pymc_sw.kernels.row_moves import Row, count_movable, flip_links, swap_link
 from pymc_sw.kernels.row_pairs import Pairs, empty_pairs, redraw_pair
 from pymc_sw.kernels.stream import Stream
 from pymc_sw.kernels.vectors import assign
+from pymc_sw.kernels.wilson import in_threads
 
 
 class Effort(NamedTuple):
@@ -35,6 +38,14 @@ class Load(NamedTuple):
 
     loadings: Array
     power: float
+
+
+class Division(NamedTuple):
+    """Of a scan's work. There is a stream for each region, and one more."""
+
+    regions: Regions
+    streams: Array
+    threads: int
 
 
 class Room(NamedTuple):
@@ -67,20 +78,48 @@ def empty_room(graph: Graph, residuals: Residuals, jacobian: Jacobian, effort: E
 
 
 def scan_directed(
-    graph: Graph, prior: LinkPrior, likelihood: Likelihood, jacobian: Jacobian, effort: Effort, stream: Stream
+    graph: Graph,
+    prior: LinkPrior,
+    likelihood: Likelihood,
+    jacobian: Determinant,
+    effort: Effort,
+    stream: Stream,
 ) -> tuple[int, float]:
-    """Update the graph, using up an inverse. Returns the moves and, under that, the change in ``log|A|``."""
-    residuals = at_precision(
-        empty_residuals(likelihood, isinstance(jacobian, Determinant)), likelihood.precision
-    )
+    """Update the graph, using up the inverse. Returns the moves, and the change in ``log|A|``."""
+    residuals = at_precision(empty_residuals(likelihood, True), likelihood.precision)
     room, moves, log_det_change = empty_room(graph, residuals, jacobian, effort), 0, 0.0
     fill_residuals(residuals, graph, likelihood, stream)
     start_quadratic(room.quadratic, residuals, graph)
     load = Load(likelihood.loadings, likelihood.load_power)
-    for rows in blocks(jacobian, graph) if isinstance(jacobian, Determinant) else [jacobian.order]:
+    for rows in blocks(jacobian, graph):
         made, change = scan_rows(rows, graph, prior, load, residuals, jacobian, room, stream)
         moves, log_det_change = moves + made, log_det_change + change
     return moves, log_det_change
+
+
+def scan_regions(
+    graph: Graph,
+    prior: LinkPrior,
+    likelihood: Likelihood,
+    forests: Forests,
+    effort: Effort,
+    division: Division,
+) -> int:
+    """The same under forests, with the regions side by side. Returns the moves."""
+    residuals = at_precision(empty_residuals(likelihood, False), likelihood.precision)
+    fill_residuals(residuals, graph, likelihood, division.streams[-1])
+    load = Load(likelihood.loadings, likelihood.load_power)
+
+    def scan(task: tuple[Array, Stream]) -> int:
+        rows, stream = task
+        own = residuals._replace(work=np.empty_like(residuals.work), totals=residuals.totals.copy())
+        jacobian = for_thread(forests)
+        room = empty_room(graph, own, jacobian, effort)
+        start_quadratic(room.quadratic, own, graph)
+        return scan_rows(rows, graph, prior, load, own, jacobian, room, stream)[0]
+
+    *apart, last = zip([*division.regions.apart, division.regions.last], division.streams, strict=True)
+    return sum(in_threads(scan, apart, division.threads)) + scan(last)
 
 
 @inplace

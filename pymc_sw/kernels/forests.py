@@ -18,11 +18,11 @@ from pymc_sw.kernels.pair_inverse import End
 from pymc_sw.kernels.proposals import MOST_ROWS
 from pymc_sw.kernels.stream import Stream, accepted
 from pymc_sw.kernels.vectors import clear
-from pymc_sw.kernels.wilson import Walker, draw_forests, draw_pointer
+from pymc_sw.kernels.wilson import Walker, draw_pointer
 
 
 class Trees(NamedTuple):
-    """Each unit's children in each forest, as linked lists. Unit n ends every list, and has the roots."""
+    """Each unit's children in each forest, as linked lists. Unit n ends every list, and a root is in none."""
 
     #: (cell, forest): cell ``2 i`` holds unit ``i``'s first child, and cell ``2 i + 1`` its next sibling.
     cells: Array
@@ -52,15 +52,15 @@ class Forests(NamedTuple):
     work: Array
 
 
-def plant(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) -> Forests:
-    """A draw of the forests, given the graph."""
+def plant(graph: Graph, rho: float, walker: Walker, parents: Array) -> Forests:
+    """From the ``parents`` that ``draw_forests`` gives."""
     (n, width), m = graph.linked.shape, walker.forests
     trees = Trees(
-        np.full((2 * n + 2, m), n, np.uint32),
-        np.empty((n + 1, m), np.uint32),
+        np.full((2 * n, m), n, np.uint32),
+        np.empty((n, m), np.uint32),
         np.empty((2, n * m + 2), np.uint32),
     )
-    _plant(trees, draw_forests(graph, rho, walker, rng), np.append(walker.order, n))
+    _plant(trees, parents, np.append(walker.order, n))
     return Forests(
         trees,
         rho,
@@ -75,6 +75,14 @@ def plant(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) ->
     )
 
 
+def for_thread(forests: Forests) -> Forests:
+    """The same forests, with room of their own to work in."""
+    trees = forests.trees._replace(queue=np.empty_like(forests.trees.queue))
+    return forests._replace(
+        trees=trees, ends=np.zeros_like(forests.ends), options=np.empty_like(forests.options)
+    )
+
+
 @inplace
 def _plant(trees: Trees, parents: Array, units: Array) -> None:
     for rank in range(parents.shape[1]):
@@ -84,22 +92,29 @@ def _plant(trees: Trees, parents: Array, units: Array) -> None:
 
 @leaf
 def _attach(trees: Trees, i: int, parent: int, forest: int) -> None:
-    first, following = np.uint32(2 * parent), np.uint32(2 * i + 1)
+    """Without a parent or a sibling, the unit's own entries take the write, which spares branches."""
+    n, unit, following = len(trees.holders), np.uint32(i), np.uint32(2 * i + 1)
+    first = np.uint32(2 * parent) if parent < n else following
+    trees.cells[following, forest] = n
     sibling = trees.cells[first, forest]
-    trees.cells[following, forest], trees.holders[sibling, forest] = sibling, following
-    trees.cells[first, forest], trees.holders[np.uint32(i), forest] = i, first
+    trees.cells[following, forest], trees.holders[sibling if sibling < n else unit, forest] = (
+        sibling,
+        following,
+    )
+    trees.cells[first, forest], trees.holders[unit, forest] = i, first
 
 
 @leaf
 def _detach(trees: Trees, i: int, forest: int) -> None:
-    holder, sibling = trees.holders[np.uint32(i), forest], trees.cells[np.uint32(2 * i + 1), forest]
-    trees.cells[holder, forest], trees.holders[sibling, forest] = sibling, holder
+    n, unit = len(trees.holders), np.uint32(i)
+    holder, sibling = trees.holders[unit, forest], trees.cells[np.uint32(2 * i + 1), forest]
+    trees.cells[holder, forest], trees.holders[sibling if sibling < n else unit, forest] = sibling, holder
 
 
 @leaf
 def _list_descendants(trees: Trees, i: int) -> int:
     """Of all forests, in the queue. Each entry is written first and then counted, which spares a branch."""
-    units, forests, n = trees.queue[0], trees.queue[1], len(trees.holders) - 1
+    units, forests, n = trees.queue[0], trees.queue[1], len(trees.holders)
     listed, visited = 0, 0
     for forest in range(trees.cells.shape[1]):
         units[listed], forests[listed] = trees.cells[2 * i, forest], forest

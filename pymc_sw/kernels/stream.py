@@ -22,6 +22,11 @@ def stream_from(rng: np.random.Generator) -> Stream:
     return rng.bit_generator.random_raw(1)
 
 
+def streams_from(rng: np.random.Generator, count: int) -> Array:
+    """One for each task, so that draws do not depend on threads. They lie a cache line apart."""
+    return rng.bit_generator.random_raw((count, 8))
+
+
 @leaf
 def uniform(stream: Stream) -> float:
     """Strictly between 0 and 1."""

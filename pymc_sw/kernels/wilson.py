@@ -14,12 +14,10 @@ import numpy as np
 from pymc_sw._jit import inplace, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.graph import Graph, neighbor
-from pymc_sw.kernels.stream import Stream, uniform
+from pymc_sw.kernels.stream import Stream, streams_from, uniform
 
 #: Threads repay their start from this many pointers on.
 _THREADED = 100_000
-#: Streams lie a cache line apart, so that threads do not contend for one.
-_LINE = 8
 
 
 class Walker(NamedTuple):
@@ -31,6 +29,9 @@ class Walker(NamedTuple):
     #: How many.
     forests: int
     threads: int = 1
+    #: For ``regions.py``: how many, and its ``reach_of`` the candidates.
+    regions: int = 1
+    reach: Any = None
 
 
 class _Links(NamedTuple):
@@ -49,7 +50,7 @@ class _Chances(NamedTuple):
 def draw_forests(graph: Graph, rho: float, walker: Walker, rng: np.random.Generator) -> Array:
     """(forest, rank): the rank that each unit points at, or n for a root."""
     links, n = _links_of(graph, walker), len(walker.order)
-    parents, streams = np.empty((walker.forests, n), np.uint32), _streams(walker, rng)
+    parents, streams = np.empty((walker.forests, n), np.uint32), streams_from(rng, walker.forests)
 
     def draw(forests: slice) -> None:
         work = np.empty((2, n + 1), np.uint32)
@@ -67,7 +68,7 @@ def draw_log_det(graph: Graph, rho: float, walker: Walker, rng: np.random.Genera
     probability ``1 - rho^c`` that it is broken.
     """
     links, n = _links_of(graph, walker), len(walker.order)
-    streams = _streams(walker, rng)
+    streams = streams_from(rng, walker.forests)
 
     def count(forests: slice) -> Array:
         cycles, work = np.zeros(n + 1, np.int64), np.empty((2, n + 1), np.uint32)
@@ -85,11 +86,6 @@ def draw_log_det(graph: Graph, rho: float, walker: Walker, rng: np.random.Genera
     return log_det
 
 
-def _streams(walker: Walker, rng: np.random.Generator) -> Array:
-    """One for each forest, so that the draws do not depend on the number of threads."""
-    return rng.bit_generator.random_raw((walker.forests, _LINE))
-
-
 def _share_out(work: Callable[[slice], Any], walker: Walker) -> list[Any]:
     threads = min(walker.threads, walker.forests) if walker.forests * len(walker.order) >= _THREADED else 1
     ends = np.linspace(0, walker.forests, threads + 1).astype(int)
@@ -98,7 +94,7 @@ def _share_out(work: Callable[[slice], Any], walker: Walker) -> list[Any]:
 
 def in_threads(work: Callable[[Any], Any], tasks: list[Any], threads: int) -> list[Any]:
     """The pool lives for one call, since a chain's process may be a fork."""
-    if min(threads, len(tasks)) == 1:
+    if min(threads, len(tasks)) <= 1:
         return [work(task) for task in tasks]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, tasks))

@@ -10,9 +10,9 @@ from scipy import sparse, special, stats
 
 from pymc_sw._jit import kernel
 from pymc_sw.kernels import determinant, stream
-from pymc_sw.kernels.directed import Effort, scan_directed
+from pymc_sw.kernels.directed import Division, Effort, scan_directed, scan_regions
 from pymc_sw.kernels.effects import Side, absorbing
-from pymc_sw.kernels.forests import plant
+from pymc_sw.kernels.forests import Forests, plant
 from pymc_sw.kernels.graph import (
     LinkPrior,
     all_candidates,
@@ -26,8 +26,9 @@ from pymc_sw.kernels.likelihood import Metric, Parameters, Regression, SlopePrio
 from pymc_sw.kernels.moments import combined_pencil, moments_of
 from pymc_sw.kernels.pencil import graph_pencil, marginals
 from pymc_sw.kernels.proposals import affinities
+from pymc_sw.kernels.regions import Regions, divide, reach_of
 from pymc_sw.kernels.rewire import rewire
-from pymc_sw.kernels.stream import stream_from
+from pymc_sw.kernels.stream import stream_from, streams_from
 from pymc_sw.kernels.symmetric import scan_symmetric
 from pymc_sw.kernels.wilson import Walker, draw_forests, draw_log_det
 from tests.enumeration import weights_of
@@ -175,10 +176,18 @@ FREE = {
     True: [(0, 1), (0, 2), (1, 2), (2, 4), (1, 5), (3, 4), (3, 5)],
 }
 FIXED = [(3, 0), (4, 5)]
+
+
+def scan(state, effort, random):
+    if isinstance(state[-1], Forests):
+        return scan_regions(*state, effort, Division(Regions([], state[-1].order), [random], 1))
+    return scan_directed(*state, effort, random)
+
+
 MOVES = {
-    "directed": lambda *state, random: scan_directed(*state, Effort(1, 2, 0), random),
+    "directed": lambda *state, random: scan(state, Effort(1, 2, 0), random),
     "pairs": lambda *state, random: scan_directed(*state, Effort(1, 0, 4), random),
-    "swaps alone": lambda *state, random: scan_directed(*state, Effort(3, 1, 0), random),
+    "swaps alone": lambda *state, random: scan(state, Effort(3, 1, 0), random),
     "pairs alone": lambda *state, random: scan_directed(*state, Effort(1, 0, 4), random),
     "symmetric": lambda *state, random: scan_symmetric(*state, random),
 }
@@ -237,7 +246,9 @@ def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardiz
     for start, noise in zip(starts, rng.normal(size=(len(starts), 3)), strict=True):
         likelihood.coefs[1:] = means[start] + roots[start] @ noise
         graph = graph_of(omegas[start], candidates, standardize)
-        jacobian = plant(graph, rho, walker, rng) if forests else determinant.invert(graph, rho, power)[0]
+        jacobian = determinant.invert(graph, rho, power)[0]
+        if forests:
+            jacobian = plant(graph, rho, walker, draw_forests(graph, rho, walker, rng))
         state = graph, prior, likelihood, jacobian
         MOVES[move](*state, random=random) if move in MOVES else rewire(*state, affinity, 40, random)
         ends.append(omega_of(graph)[free])
@@ -249,6 +260,34 @@ def test_a_move_keeps_the_enumerated_conditional(move, error, durbin, standardiz
 def shuffled_walker(n, count, rng, threads=1):
     order = rng.permutation(n)
     return Walker(order, np.argsort(order), count, threads)
+
+
+def test_regions_keep_the_enumerated_conditional():
+    """Six units in a line, of which the middle two are the border. The model is an SDEM."""
+    rng, n, rho = np.random.default_rng(0), 6, 0.8
+    model, line = (
+        random_model(rng, n, True, True, True, False, size=0.3),
+        np.eye(n, k=1) + np.eye(n, k=-1) > 0,
+    )
+    candidates, omegas = candidates_among(line), np.zeros((1024, n, n), np.int8)
+    omegas[:, line] = list(itertools.product((0, 1), repeat=10))
+    prior = link_prior(np.where(line, 1.0, -np.inf), np.zeros(n), candidates, False)
+    values, means, covariances = zip(
+        *[dense_gaussian(weights_of(o), model, rho) for o in omegas], strict=True
+    )
+    exact = special.softmax(values + omegas.sum((1, 2)) + [6 * log_det(o, rho, True) for o in omegas])
+    order = np.arange(n)
+    walker, ends, threaded = Walker(order, order, 6, 1, 2, reach_of(candidates, order, order)), [], 0
+    for start in rng.choice(1024, 8000, p=exact):
+        graph = graph_of(omegas[start], candidates, True)
+        likelihood, parents = at(graph, model, rho), draw_forests(graph, rho, walker, rng)
+        likelihood.coefs[1:] = means[start] + np.linalg.cholesky(covariances[start]) @ rng.normal(size=3)
+        division = Division(divide(walker, parents, rng), streams_from(rng, 3), 1)
+        scan_regions(graph, prior, likelihood, plant(graph, rho, walker, parents), Effort(1, 1, 0), division)
+        ends.append(omega_of(graph)[line] @ 2 ** np.arange(10)[::-1])
+        threaded += sum(map(len, division.regions.apart))
+    assert 8000 < threaded < 4 * 8000
+    assert_frequencies(np.array(ends), exact)
 
 
 TANGLE = np.array([[0, 1, 1, 0], [1, 0, 1, 1], [1, 0, 0, 0], [0, 0, 0, 0]])

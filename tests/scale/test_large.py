@@ -102,7 +102,7 @@ def test_nothing_has_the_size_of_all_pairs(monkeypatch, tmp_path):
 
 
 def test_the_draws_do_not_depend_on_threads_or_an_executor():
-    _, model = problem(13_000, 5)
+    _, model = problem(21_000, 5, "sdem", periods=6)
     options = {"draws": 2, "tune": 2, "chains": 1, "random_seed": 1, **QUIET}
     with ThreadPoolExecutor(1) as executor:
         first, *others = (

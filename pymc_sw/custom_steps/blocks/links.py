@@ -15,15 +15,16 @@ from pymc_sw.custom_steps.target import Target
 from pymc_sw.distributions.adjacency import AdjacencyRV
 from pymc_sw.distributions.graphs import satisfies
 from pymc_sw.kernels.determinant import invert
-from pymc_sw.kernels.directed import Effort, scan_directed
+from pymc_sw.kernels.directed import Division, Effort, scan_directed, scan_regions
 from pymc_sw.kernels.forests import plant
-from pymc_sw.kernels.graph import graph_of
-from pymc_sw.kernels.jacobian import Jacobian
-from pymc_sw.kernels.likelihood import stable_prior
+from pymc_sw.kernels.graph import Graph, LinkPrior, graph_of
+from pymc_sw.kernels.likelihood import Likelihood, stable_prior
 from pymc_sw.kernels.proposals import affinities, apply_move, even_affinities, link_buffer, propose
+from pymc_sw.kernels.regions import divide
 from pymc_sw.kernels.rewire import rewire
-from pymc_sw.kernels.stream import stream_from
+from pymc_sw.kernels.stream import stream_from, streams_from
 from pymc_sw.kernels.symmetric import scan_symmetric
+from pymc_sw.kernels.wilson import Walker, draw_forests
 
 _log = logging.getLogger("pymc")
 #: A move of pairs costs as much as a swap for every unit, and beyond this many units no longer repays that.
@@ -81,28 +82,61 @@ class Links(Block):
     ) -> int:
         self.check_start(replica)
         graph, prior, likelihood = replica.w, replica.link_prior, replica.likelihood(inverse_temperature)
-        walker, moves, stream = replica.target.kind.walker_at(inverse_temperature), 0, stream_from(rng)
-        jacobian: Jacobian
+        walker, known = replica.target.kind.walker_at(inverse_temperature), {}
         if walker is None:
-            jacobian, log_det = invert(graph, replica.rho, likelihood.jacobian_power)
-            prior = stable_prior(prior, graph, replica.rho) if jacobian.power else prior
-        elif 0 <= replica.rho < 1:
-            jacobian, log_det = plant(graph, replica.rho, walker, rng), 0.0
-            rewirings = rewirings and max(self._attempts)
+            moves, known["log_det"] = self._with_inverse(graph, prior, likelihood, rewirings, rng)
         else:
-            log_det = -np.inf
-        if log_det == -np.inf:
-            raise ValueError(f"I - rho W may be singular at rho = {replica.rho}. Start from a smaller rho.")
-        if rewirings:
-            moves, change = rewire(graph, prior, likelihood, jacobian, self.affinity, rewirings, stream)
-            log_det += change
-        if prior.symmetric:
-            flips, change = scan_symmetric(graph, prior, likelihood, jacobian, stream)
-        else:
-            flips, change = scan_directed(graph, prior, likelihood, jacobian, self.effort, stream)
-        known = {} if walker else {"log_det": log_det + change}
+            moves = self._with_forests(
+                graph, prior, likelihood, walker, rewirings and max(self._attempts), rng
+            )
         replica.put(self.values[0].name, replica.target.kind.value_of(graph), w=graph, **known)
-        return moves + flips
+        return moves
+
+    def _with_inverse(
+        self, graph: Graph, prior: LinkPrior, likelihood: Likelihood, rewirings: int, rng: np.random.Generator
+    ) -> tuple[int, float]:
+        """Returns the moves, and the new ``log|A|``."""
+        (inverse, log_det), stream = (
+            invert(graph, likelihood.rho, likelihood.jacobian_power),
+            stream_from(rng),
+        )
+        if log_det == -np.inf:
+            raise ValueError(
+                f"I - rho W may be singular at rho = {likelihood.rho}. Start from a smaller rho."
+            )
+        state = (
+            graph,
+            stable_prior(prior, graph, likelihood.rho) if inverse.power else prior,
+            likelihood,
+            inverse,
+        )
+        moves, rewired = rewire(*state, self.affinity, rewirings, stream) if rewirings else (0, 0.0)
+        flips, scanned = (
+            scan_symmetric(*state, stream) if prior.symmetric else scan_directed(*state, self.effort, stream)
+        )
+        return moves + flips, log_det + rewired + scanned
+
+    def _with_forests(
+        self,
+        graph: Graph,
+        prior: LinkPrior,
+        likelihood: Likelihood,
+        walker: Walker,
+        rewirings: int,
+        rng: np.random.Generator,
+    ) -> int:
+        """The scan comes first, while the forests are still those that its regions were made for."""
+        if not 0 <= likelihood.rho < 1:
+            raise ValueError(f"rho starts at {likelihood.rho}, outside its prior. Pass another in initvals.")
+        parents, stream = draw_forests(graph, likelihood.rho, walker, rng), stream_from(rng)
+        state = graph, prior, likelihood, plant(graph, likelihood.rho, walker, parents)
+        if prior.symmetric:
+            moves = scan_symmetric(*state, stream)[0]
+        else:
+            regions = divide(walker, parents, rng)
+            division = Division(regions, streams_from(rng, 1 + len(regions.apart)), walker.threads)
+            moves = scan_regions(*state, self.effort, division)
+        return moves + (rewire(*state, self.affinity, rewirings, stream)[0] if rewirings else 0)
 
     def check_start(self, replica: Replica) -> None:
         """The kernels assume that they start from a graph that the prior allows."""
