@@ -10,7 +10,7 @@ test-.venv: HALF = --half 0
 test-.venv-other: HALF = --half 1
 endif
 
-.PHONY: demo test lint notebooks installs clean test-.venv test-.venv-other
+.PHONY: demo test lint docs notebooks installs clean test-.venv test-.venv-other
 
 demo: .venv/installed
 	.venv/bin/python models/demo.py
@@ -26,6 +26,11 @@ lint: .venv/tests-installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# The manual as a site, in docs/_build. A warning is an error.
+docs: .venv/installed
+	.venv/bin/python -m pip install --quiet --editable ".[docs]"
+	.venv/bin/sphinx-build --fail-on-warning --quiet --builder html docs docs/_build
 
 # Runs the notebooks in full (all, or the files in NOTEBOOKS), and stores their outputs.
 notebooks: .venv/installed
@@ -48,4 +53,4 @@ installs:
 	@touch $@
 
 clean:
-	rm -rf .venv .venv-other output
+	rm -rf .venv .venv-other output docs/_build docs/api

@@ -44,6 +44,7 @@ from .plots.unrestricted import plot_responses as plot_responses
 from .plots.unrestricted import plot_spillovers as plot_spillovers
 from .predictive.check import Check as Check
 from .predictive.check import check as check
+from .predictive.marginal import marginal_effects as marginal_effects
 from .predictive.moran import moran as moran
 from .predictive.pointwise import log_likelihood as log_likelihood
 from .predictive.predict import predict as predict

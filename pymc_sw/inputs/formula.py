@@ -39,7 +39,7 @@ class Terms:
     columns: tuple[str, ...]
     #: The caller's functions and constants that the terms use, and nothing else of the caller's.
     context: dict[str, Any]
-    #: The columns as they were first evaluated, if some term runs code and so might read other rows.
+    #: The columns as they were first evaluated, unless each term is a column as it stands.
     fitted: Columns | None = None
 
     def evaluate(self, table: pd.DataFrame, layout: Layout) -> tuple[Array, "Terms"]:
@@ -52,7 +52,9 @@ class Terms:
         values = design._values(columns, size)
         if self.fitted is not None:
             self._check_unaffected(self.fitted, columns, values)
-        elif not all(map(is_bare, factors_of(self.spec.formula))):
+        elif not all(
+            term.degree <= 1 and all(map(is_bare, factors_of([term]))) for term in self.spec.formula
+        ):
             design._check_any_order(columns, values)
             design = replace(design, fitted=columns)
         for term, positions in design.spec.term_indices.items():
@@ -60,6 +62,16 @@ class Terms:
             for j in positions:
                 check_finite(values[cells, j], cells, f"The term {design.spec.column_names[j]!r}", layout)
         return values, design
+
+    def with_column(self, name: str, values: pd.Series, size: int) -> Array:
+        """The (cell, column) values of the fitted table, had one of its columns been another."""
+        assert self.fitted is not None
+        return self._values(self.fitted | {name: values}, size)
+
+    def renumbered(self, cells: Array) -> "Terms":
+        """For a grid in which fitted cell ``c`` has become ``cells[c]``."""
+        fitted = self.fitted and {name: own.set_axis(cells[own.index]) for name, own in self.fitted.items()}
+        return replace(self, fitted=fitted)
 
     def _learn(self, columns: Columns, size: int) -> ModelSpec:
         """The specification, in which each factor has its levels or scale from all its own known values."""

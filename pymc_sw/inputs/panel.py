@@ -93,6 +93,7 @@ class Panel:
             y=self.y[:, kept],
             x=self.x[:, kept],
             units=self.units[kept],
+            terms=self.terms.renumbered(np.cumsum(kept) - 1),
             appearance=(np.cumsum(kept) - 1)[self.appearance[kept[self.appearance]]],
             case_weights=None if self.case_weights is None else self.case_weights[:, kept],
         )

@@ -10,10 +10,18 @@ from pymc_sw._draws import flat_draws
 from pymc_sw._typing import Array, Result
 from pymc_sw.distributions.operators import SignedW
 from pymc_sw.inputs.formula import INTERCEPT
+from pymc_sw.inputs.messages import warn
 from pymc_sw.results.description import Description, describe
 from pymc_sw.results.feedback import KINDS, LONG_KINDS, average_effects, long_run
 from pymc_sw.results.finish import open_groups
-from pymc_sw.results.fit import Fit, Horizon, check_horizon, dynamic_names, unrestricted_posterior
+from pymc_sw.results.fit import (
+    DERIVATIVES,
+    Fit,
+    Horizon,
+    check_horizon,
+    dynamic_names,
+    unrestricted_posterior,
+)
 from pymc_sw.results.horizons import cumulated_multipliers, is_shared
 from pymc_sw.results.reduced_form import warn_two_stage
 from pymc_sw.results.stability import warn_unstable
@@ -41,7 +49,24 @@ def effects(idata: Result, prob: float = 0.95, horizon: Horizon = None) -> pd.Da
         ``"long"`` is the limit. The default is 0, or ``"long"`` with ``time_lag``. A static model has the
         same effects at every horizon. With a number, beyond 128 units the direct effects may rest on
         estimated traces, and an estimated or convex W thins the draws, to at most 200 for many units.
+
+    Returns
+    -------
+    A ``DataFrame`` indexed by ``effect`` and ``kind``, with the columns ``mean``, ``sd``, ``lower`` and
+    ``upper``. Each row moves one term, so where a variable enters several, a warning points to
+    ``sw.marginal_effects``.
     """
+    table = effects_of_terms(idata, prob, horizon)
+    if shared := open_groups(idata).get(DERIVATIVES, xr.Dataset()).attrs.get("variables"):
+        warn(
+            f"These effects move one term at a time and hold the others fixed, but several terms share "
+            f"{shared}. sw.marginal_effects(idata, model) gives the effect of each variable as a whole."
+        )
+    return table
+
+
+def effects_of_terms(idata: Result, prob: float, horizon: Horizon) -> pd.DataFrame:
+    """``effects``, whatever variables the terms share."""
     check_horizon(horizon)
     found = open_groups(idata)
     posterior, description = found["posterior"], describe(found)
@@ -58,7 +83,7 @@ def effects(idata: Result, prob: float = 0.95, horizon: Horizon = None) -> pd.Da
         _check_has_slopes(description, posterior)
         fit = Fit(idata)
         stable = fit.stable("They are left out.", long_run=horizon == "long")
-        draws, labels = _averages(fit, stable, horizon), {"effect": fit.slopes.names}
+        draws, labels = averages(fit, stable, horizon), {"effect": fit.slopes.names}
         defined = ~np.isnan(draws).any((1, 2))
     warn_two_stage(description)
     return summary_table(draws[defined], labels | {"kind": KINDS}, prob)
@@ -84,9 +109,9 @@ def _check_has_slopes(description: Description, posterior: xr.Dataset) -> None:
 
 def effect_draws(fit: Fit, stable: Array | None = None) -> xr.Dataset:
     """Each draw's average effects, with a dynamic model's long-run ones. They are NaN unless ``stable``."""
-    found = {KINDS: _averages(fit, stable)}
+    found = {KINDS: averages(fit, stable)}
     if fit.description.dynamic:
-        found[LONG_KINDS] = _averages(fit, fit.settles(), "long")
+        found[LONG_KINDS] = averages(fit, fit.settles(), "long")
     coords = {"chain": fit.posterior["chain"], "draw": fit.posterior["draw"], "effect": fit.slopes.names}
     shape = [len(labels) for labels in coords.values()]
     variables = {
@@ -97,7 +122,7 @@ def effect_draws(fit: Fit, stable: Array | None = None) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def _averages(fit: Fit, stable: Array | None, horizon: Horizon = None) -> Array:
+def averages(fit: Fit, stable: Array | None, horizon: Horizon = None) -> Array:
     """(draw, effect, kind). It is NaN in the draws that are not ``stable``, or that thinning skips."""
     (_, beta, theta), operator = fit.slopes, fit.operator
     chosen = np.arange(len(fit.w)) if stable is None else np.flatnonzero(stable)

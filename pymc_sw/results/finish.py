@@ -9,8 +9,9 @@ from pymc_sw._typing import Result
 from pymc_sw._version import __version__
 from pymc_sw.results.description import describe
 
-#: The layout of groups and attributes. Raise it with a migration in ``open_groups`` when that changes.
-FORMAT = 1
+#: The layout of groups and attributes. Raise it when that changes, with any migration in ``open_groups``.
+#: Format 2 only adds to format 1, which therefore opens as it is.
+FORMAT = 2
 
 
 def finish(result: Result, model: pm.Model) -> None:

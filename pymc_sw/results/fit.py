@@ -1,7 +1,9 @@
 """Each draw's W, rho and slopes, read from a result alone and in one form for every kind of W."""
 
+from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,6 +31,8 @@ from pymc_sw.results.stability import stable_draws, warn_unstable
 #: A number of periods after the first, or the limit.
 Horizon: TypeAlias = int | Literal["long"] | None
 _LAGS = ("phi", "eta")
+#: The group that says how the regressors move with each variable that enters several terms.
+DERIVATIVES = "derivatives"
 
 
 class Slopes(NamedTuple):
@@ -43,7 +47,7 @@ class Fit:
     """Arrays have the draws on their first axis. A given ``operator`` saves setting up a stored W again."""
 
     def __init__(self, result: Result, operator: Operator | None = None) -> None:
-        found = open_groups(result)
+        found = self._found = open_groups(result)
         self.description, self.posterior = describe(found), posterior_with_graphs(found)
         if self.description.weights == "system":
             raise ValueError("For a system of equations use sw.unrestricted.impulse_responses.")
@@ -161,10 +165,26 @@ class Fit:
             spread = self.rho(regressors=False) if self.description.error else np.zeros(len(self.w))
             pushed = next(Feedback(self.operator, w, spread[draws, None, None]).responses(impulse))
             return np.broadcast_to(pushed, (len(w), *impulse.shape))
-        names, *slopes = self.slopes
-        check_among(regressor, names, f"There is no regressor {regressor!r}.")
-        beta, theta = (values[draws, :, names.index(regressor)][:, None] for values in slopes)
-        return beta * impulse + self.operator.lag(w, theta * impulse)
+        if regressor in (shared := self._found.get(DERIVATIVES, xr.Dataset())).indexes.get("variable", ()):
+            changes = shared["by_unit"].sel(variable=regressor).to_numpy()
+            return self.push_along(impulse, np.tile(changes, (impulse.shape[-1] // len(changes), 1)), draws)
+        check_among(regressor, names := self.slopes.names, f"There is no regressor {regressor!r}.")
+        return self.push_along(impulse, np.eye(len(names))[[names.index(regressor)]], draws)
+
+    def push_along(self, impulse: Array, changes: Array, draws: Array) -> Array:
+        """The same for a variable that moves each unit's regressors by (unit or 1, regressor) ``changes``."""
+        beta, theta = ((slopes[draws] * changes).sum(-1)[:, None] for slopes in self.slopes[1:])
+        return beta * impulse + self.operator.lag(self.w[draws], theta * impulse)
+
+    def path(self, pushed: Array, draws: Array, horizon: Horizon, lasting: bool) -> Iterator[Array]:
+        """The change in y after a ``push``: at once, in the limit, or in each period up to ``horizon``."""
+        if horizon is None:
+            yield from Feedback(self.operator, self.w[draws], self.rho()[draws, None, None]).responses(pushed)
+        elif horizon == "long":
+            yield self.feedback(draws).limit(pushed)
+        else:
+            responses = self.feedback(draws).responses(pushed, horizon)
+            yield from accumulate(responses) if lasting else responses
 
     def feedback(self, draws: Array) -> Feedback:
         """What carries a ``push`` through space and time."""
@@ -174,8 +194,7 @@ class Fit:
 
     def response(self, impulse: Array, regressor: Any, draws: Array) -> Array:
         """(draw, row, unit): B times the ``push``."""
-        feedback = Feedback(self.operator, self.w[draws], self.rho()[draws, None, None])
-        return next(feedback.responses(self.push(impulse, regressor, draws)))
+        return next(self.path(self.push(impulse, regressor, draws), draws, None, False))
 
 
 def _matrices(found: dict[str, xr.Dataset], description: Description) -> tuple[list[csr_array], pd.Index]:

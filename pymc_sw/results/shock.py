@@ -1,14 +1,12 @@
 """How a change in one unit reaches every other."""
 
-from collections.abc import Iterator
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_sw._draws import batches
-from pymc_sw._typing import Array, Result
+from pymc_sw._typing import Result
 from pymc_sw.inputs.messages import check_among, check_count, show
 from pymc_sw.results.fit import Fit, Horizon, check_horizon
 from pymc_sw.results.summary import summary_table
@@ -34,8 +32,8 @@ def shock(
     >>> sw.shock(idata, "Texas").nlargest(5, "mean")
     >>> sw.shock(idata, "Texas", horizon=10)["mean"].unstack()
 
-    Without ``regressor`` the shock is to that unit's error. The table has the mean, sd and central ``prob``
-    interval over at most about ``draws`` draws; a long path for thousands of units takes fewer.
+    Without ``regressor`` the shock is to that unit's error. A variable that enters several terms moves all of
+    them, each by ``size`` times its derivative in that unit. At most about ``draws`` draws are used.
 
     Parameters
     ----------
@@ -48,6 +46,10 @@ def shock(
     period
         If W changes over time, the period whose W carries the shock, at all horizons. By default the changes
         are averaged over the periods in which ``unit`` exists.
+
+    Returns
+    -------
+    A ``DataFrame`` with the ``mean``, ``sd`` and central ``prob`` interval of each unit's change.
     """
     check_count("draws", draws, 1)
     check_horizon(horizon)
@@ -71,17 +73,9 @@ def shock(
     chosen = chosen[fit.stable("Those draws are left out.", chosen, long_run=horizon == "long")]
     impulse = size * np.tile(np.arange(len(fit.units)) == fit.units.get_loc(unit), (1, copies))
 
-    def path(batch: Array) -> Iterator[Array]:
-        if horizon is None:
-            yield fit.response(impulse, regressor, batch)
-        elif horizon == "long":
-            yield fit.feedback(batch).limit(fit.push(impulse, regressor, batch))
-        else:
-            responses = fit.feedback(batch).responses(fit.push(impulse, regressor, batch), horizon)
-            yield from accumulate(responses) if lasting else responses
-
     changes = np.empty((len(chosen), len(labels.get("horizon", [0])), len(fit.units)))
     for batch in batches(len(chosen), fit.w[0].size + impulse.size):
-        for step, change in enumerate(path(chosen[batch])):
+        pushed = fit.push(impulse, regressor, chosen[batch])
+        for step, change in enumerate(fit.path(pushed, chosen[batch], horizon, lasting)):
             changes[batch, step] = change.reshape(-1, copies, len(fit.units)).mean(1)
     return summary_table(changes if "horizon" in labels else changes[:, 0], labels, prob)

@@ -15,12 +15,16 @@ from pymc_sw._typing import Result, Tensor
 from pymc_sw.custom_steps.naming import misnaming
 from pymc_sw.custom_steps.reading import Reading, read
 from pymc_sw.distributions.graphs import prior_probabilities
+from pymc_sw.inputs import Panel
+from pymc_sw.inputs.derivatives import derivatives, in_several_terms, known_mean
+from pymc_sw.inputs.formula import INTERCEPT
+from pymc_sw.inputs.messages import listing
 from pymc_sw.predictive.beyond import correlation_beyond
 from pymc_sw.results import known
 from pymc_sw.results.description import describe_likelihood
 from pymc_sw.results.effects import effect_draws
 from pymc_sw.results.finish import stamp
-from pymc_sw.results.fit import Fit
+from pymc_sw.results.fit import DERIVATIVES, Fit
 from pymc_sw.results.link_checks import BEYOND
 
 #: A link model is averaged over 2 to 20 draws, or about this many links in all.
@@ -32,6 +36,8 @@ def complete(result: Result, model: pm.Model) -> None:
     reading = read(model)
     for group in groups(result).keys() & {"posterior", "graphs"}:
         _label_gaps(result, group, model)
+    if panel := facts(model).get("panel"):
+        _store_derivatives(result, panel)
     if not reading.supported:
         return
     operator: Any = reading.form.operator
@@ -64,6 +70,21 @@ def _label_gaps(result: Result, group: str, model: pm.Model) -> None:
     }
     if coords:
         set_group(result, group, posterior.assign_coords(coords))
+
+
+def _store_derivatives(result: Result, panel: Panel) -> None:
+    """Each unit's mean derivatives in the numbers that enter several terms, for ``sw.shock``."""
+    if not (shared := in_several_terms(panel.terms)) or panel.terms.fitted is None:
+        return
+    kept, found = np.array(panel.regressors) != INTERCEPT, {}
+    for name in (name for name in shared if panel.terms.fitted[name].dtype.kind in "iuf"):
+        if (changes := derivatives(panel, name).get(name)) is not None:
+            found[name] = known_mean(changes, 0)[:, kept]
+    values = np.reshape(list(found.values()), (len(found), len(panel.units), kept.sum()))
+    stored = xr.Dataset(
+        {"by_unit": (("variable", "unit", "effect"), values)}, {"variable": np.array(list(found), str)}
+    )
+    set_group(result, DERIVATIVES, stored.assign_attrs(variables=listing(shared)))
 
 
 def _store_link_prior(result: Result, reading: Reading, posterior: xr.Dataset) -> None:

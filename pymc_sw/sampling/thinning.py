@@ -1,12 +1,13 @@
 """Thinning of graphs that would not fit in memory, and of what else a large network has for each unit."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pymc_sw._axes import axes_of
+from pymc_sw._axes import axes_of, shape_of
 from pymc_sw._evaluation import Function
 from pymc_sw._memory import bytes_of
 from pymc_sw._typing import Array, Tensor
@@ -27,10 +28,11 @@ class Thinning(NamedTuple):
 def choose_thinning(
     reading: Reading, kept: list[Tensor], draws: int, tune: int, chains: int, most: int
 ) -> Thinning | None:
-    """For a graph that would take more than ``most`` bytes; with candidates, for any such variable."""
+    """For a graph that would take more than ``most`` bytes; with candidates, also for what each unit has."""
     if reading.graph is None or not reading.supported or (graph := reading.rv(reading.graph)) not in kept:
         return None
-    others = [] if graph.owner.op.rules.links.complete else [rv for rv in kept if rv is not graph]
+    links = graph.owner.op.rules.links
+    others = [] if links.complete else [v for v in kept if math.prod(shape_of(v, reading.model)) >= links.n]
     sizes = {rv.name: bytes_of(rv, reading.model) for rv in [graph, *others]}
     large = [name for name, size in sizes.items() if size * chains * (draws + tune) > most]
     if not large:

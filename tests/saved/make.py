@@ -1,6 +1,7 @@
 """Save a small result of each kind, for a new format version: ``python -m tests.saved.make``.
 
-Run it on both PyMC generations, with the kinds to save or else for all. Earlier files must keep opening.
+Run it on both PyMC generations, with the kinds to save or else for those of the latest format.
+Earlier files must keep opening.
 """
 
 import json
@@ -23,6 +24,8 @@ OPTIONS = {
     | {"fixed_effects": "both", "time_groups": "side", "case_weights": "size"},
     "random": {"dynamic": "own", "random_effects": "unit"},
 }
+#: These need format 2.
+LATER = ("candidates", "changing")
 NAMES = ["1", "2", "10", "Île", "$x^2$", "<b>"]
 
 
@@ -34,6 +37,11 @@ def build(kind):
     ids = {"unit": "unit", "time": "time"}
     if kind == "unrestricted":
         return sw.sar(truth.formula, data, sw.UnrestrictedW(), **ids)
+    if kind == "candidates":
+        return sw.sdm("y ~ x1 + x1:x2", data[1:], sw.UnknownW(1, candidates=w), **ids, missing="impute")
+    if kind == "changing":
+        W = sw.KnownW({date: w.T + w if date.month % 2 else w for date in dates})
+        return sw.sdm(truth.formula, data[1:], W, **ids, fixed_effects="unit", missing="absent")
     if kind in OPTIONS:
         data = data.assign(side=np.where(truth.data["unit"] < 3, "Süd", "Nord"), size=1 + truth.data["unit"])
         return sw.sdm(truth.formula, data, sw.UnknownW() if kind == "robust" else w, **ids, **OPTIONS[kind])
@@ -53,7 +61,7 @@ def fit(kind):
         return sw.fit(model, "cavi", 1, False, draws=10)
     if kind == "average":
         return sw.average_models(model, random_seed=1, progressbar=False, draws=10).idata
-    most, mcmc.GRAPH_BYTES = mcmc.GRAPH_BYTES, 720 if kind == "thinned" else mcmc.GRAPH_BYTES
+    most, mcmc.GRAPH_BYTES = mcmc.GRAPH_BYTES, {"thinned": 720, "candidates": 240}.get(kind, mcmc.GRAPH_BYTES)
     try:
         options = {"temperatures": 2} if kind == "unknown" else {"temperatures": 1}
         return sw.sample(model, 10, 10, 2, 1, 1, False, compile_kwargs={"mode": "FAST_COMPILE"}, **options)
@@ -79,7 +87,7 @@ def readings(result):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for kind in sys.argv[1:] or [*KINDS, *OPTIONS]:
+    for kind in sys.argv[1:] or LATER:
         result, path = fit(kind), Path(__file__).with_name(f"format{FORMAT}-pymc{5 + PYMC6}-{kind}.nc")
         result.to_netcdf(str(path), **({} if PYMC6 else {"compress": False}))
         path.with_suffix(".json").write_text(json.dumps(readings(result)) + "\n")

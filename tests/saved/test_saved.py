@@ -13,7 +13,7 @@ import pymc_sw as sw
 from pymc_sw._compat import PYMC6, groups
 from pymc_sw.results.description import describe
 from pymc_sw.results.finish import FORMAT, stamp
-from tests.saved.make import KINDS, OPTIONS, build, fit, readings
+from tests.saved.make import KINDS, LATER, OPTIONS, build, fit, readings
 
 FOLDER = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -27,8 +27,9 @@ def assert_reads_as(result, expected):
 
 
 def test_there_is_a_file_of_each_kind_from_both_generations():
+    formats = dict.fromkeys([*KINDS, *OPTIONS], 1) | dict.fromkeys(LATER, FORMAT)
     assert all(
-        (FOLDER / f"format{FORMAT}-pymc{g}-{kind}.nc").exists() for g in (5, 6) for kind in [*KINDS, *OPTIONS]
+        (FOLDER / f"format{f}-pymc{g}-{kind}.nc").exists() for g in (5, 6) for kind, f in formats.items()
     )
 
 
