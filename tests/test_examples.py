@@ -1,5 +1,6 @@
 """The scripts, the notebooks and the code in the README and the manual all run, with shortened fits."""
 
+import inspect
 import json
 import re
 import runpy
@@ -138,7 +139,7 @@ def test_a_notebook_runs_and_draws_its_figures(path, short, monkeypatch, tmp_pat
 
 def test_the_notebooks_are_stored_after_one_whole_run():
     notebooks = sorted(ROOT.glob("notebooks/*.ipynb"))
-    assert len(notebooks) == 5
+    assert len(notebooks) == 6
     for path in notebooks:
         cells = code_cells(path)
         assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1)), path.name
@@ -146,8 +147,17 @@ def test_the_notebooks_are_stored_after_one_whole_run():
 
 
 def test_the_reference_lists_exactly_the_public_names():
-    listed = set(re.findall(r"`sw\.(\w+)", (ROOT / "docs" / "reference.md").read_text()))
-    assert listed == set(sw.__all__) - {"__version__"}
+    listed = set(re.findall(r"(?m)^   (\w+)$", (ROOT / "docs" / "reference.md").read_text()))
+    shipped = {
+        name for name, f in vars(sw.datasets).items() if callable(f) and f.__module__ == "pymc_sw.datasets"
+    }
+    public = {*sw.__all__, *sw.unrestricted.__all__, *shipped} - {"__version__", "datasets", "unrestricted"}
+    assert listed == {name for name in public if not name.startswith("_")}
+
+
+def test_every_public_function_says_what_it_returns():
+    functions = [getattr(module, name) for module in (sw, sw.unrestricted) for name in module.__all__]
+    assert [f.__name__ for f in functions if inspect.isfunction(f) and "Returns\n" not in f.__doc__] == []
 
 
 def test_links_between_pages_lead_somewhere():

@@ -62,6 +62,10 @@ def log_marginal(model: pm.Model, *, random_seed: Seed = 0) -> LogMarginal:
 
     A flat prior or a potential leaves an arbitrary constant in the figure, and gives a warning. Fixed effects
     are flat too, so compare only models with the same ``fixed_effects`` and ``time_lag``.
+
+    Returns
+    -------
+    A float, whose attribute ``error`` is its standard error.
     """
     reading, rng = read_known(model, "log_marginal"), np.random.default_rng(random_seed)
     integrand = read_integrand(Target(reading))

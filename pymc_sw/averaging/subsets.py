@@ -66,6 +66,11 @@ def average_models(
         Runs the subsets as tasks, with the same numbers as without.
     draws
         The length of each of the four chains in ``idata``.
+
+    Returns
+    -------
+    A ``ModelAverage``, with a ``table`` of the subsets, each matrix's ``inclusion`` probability, and draws
+    from the mixture as ``idata``.
     """
     reading = read_known(model, "average_models")
     names = reading.given.names

@@ -19,6 +19,10 @@ def from_estimatew(Y: Any, tt: int, X: Any = None, Z: Any = None) -> pd.DataFram
     a DataFrame or named Series keeps its own names. ``X`` holds the regressors that belong in ``lagged=``.
     A column of ones is the intercept, which formulas add themselves: it is left out, and the other columns
     keep their numbers.
+
+    Returns
+    -------
+    A ``DataFrame`` with the columns ``unit``, ``time``, ``y`` and the regressors.
     """
     check_count("tt", tt, 1)
     response = _columns(Y, "Y")

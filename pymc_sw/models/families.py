@@ -83,6 +83,10 @@ def sar(
         What NaN or an absent row means. ``"impute"``: the unit exists but was not observed, so its response
         and regressors become the variables ``y_missing`` and ``x_missing``. ``"absent"``: it does not exist
         in that period, and a known W is standardised over those that do. ``"raise"`` refuses gaps.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.sample`` or ``pm.sample``.
     """
     return _model(Family("sar", has_rho=True), **locals())
 
@@ -111,6 +115,10 @@ def sdm(
 
     ``lagged`` names the regressors that also enter as WX: by default all for which that can be identified,
     and never the intercept. The other parameters are those of ``sar``.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.sample`` or ``pm.sample``.
     """
     return _model(Family("sdm", has_rho=True, durbin=True), **locals())
 
@@ -133,7 +141,12 @@ def sem(
     random_effects: RandomEffects = None,
     missing: Missing = "raise",
 ) -> pm.Model:
-    """The spatial error model, ``y = X beta + effects + u`` with ``u = rho W u + e``. See ``sar``."""
+    """The spatial error model, ``y = X beta + effects + u`` with ``u = rho W u + e``. See ``sar``.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.sample`` or ``pm.sample``.
+    """
     return _model(Family("sem", has_rho=True, error=True), **locals())
 
 
@@ -156,7 +169,12 @@ def sdem(
     random_effects: RandomEffects = None,
     missing: Missing = "raise",
 ) -> pm.Model:
-    """The spatial Durbin error model: ``sem`` with ``W X theta`` in the mean. See ``sar`` and ``sdm``."""
+    """The spatial Durbin error model: ``sem`` with ``W X theta`` in the mean. See ``sar`` and ``sdm``.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.sample`` or ``pm.sample``.
+    """
     return _model(Family("sdem", has_rho=True, durbin=True, error=True), **locals())
 
 
@@ -179,7 +197,12 @@ def slx(
     random_effects: RandomEffects = None,
     missing: Missing = "raise",
 ) -> pm.Model:
-    """The model of spatially lagged regressors, ``y = X beta + W X theta + effects + e``. See ``sdm``."""
+    """The model of spatially lagged regressors, ``y = X beta + W X theta + effects + e``. See ``sdm``.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.sample`` or ``pm.sample``.
+    """
     return _model(Family("slx", durbin=True), **locals())
 
 
@@ -200,7 +223,12 @@ def linear(
     random_effects: RandomEffects = None,
     missing: Missing = "raise",
 ) -> pm.Model:
-    """The model without W, ``y = X beta + effects + e``, as a baseline. See ``sar``."""
+    """The model without W, ``y = X beta + effects + e``, as a baseline. See ``sar``.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.sample`` or ``pm.sample``.
+    """
     return _model(Family("linear"), W=None, **locals())
 
 

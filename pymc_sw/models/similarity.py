@@ -23,6 +23,10 @@ def similarity(matrices: ConvexW | Mapping[str, Any]) -> pd.DataFrame:
 
     It is the correlation of ``W1 @ v`` and ``W2 @ v`` for standard normal ``v``, here from its expected
     cross-products and so free of simulation noise. Near 1, the data cannot tell the two apart.
+
+    Returns
+    -------
+    A square ``DataFrame``, labelled by the matrices' names.
     """
     kind = matrices if isinstance(matrices, ConvexW) else ConvexW(matrices)
     names = list(kind.matrices)

@@ -35,6 +35,10 @@ def sar_system(
     Each equation also gets ``lags`` lags of its own response, named like ``"rate[t-1]"``; the first ``lags``
     periods supply them. The results have a leading dim ``equation``, and ``beta`` is zero for a regressor
     that an equation lacks.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.fit`` or ``sw.sample``.
     """
     W = UnrestrictedW() if W is None else W
     if not isinstance(W, UnrestrictedW):

@@ -134,6 +134,10 @@ def first_stage_model(model: pm.Model, priors: Mapping[str, Any] | None = None) 
 
     ``Pi`` is the response to one standard deviation of each instrument, and ``fitted`` is what the second
     stage uses. The joint first stage has ``error_precision`` in place of ``sigma2``.
+
+    Returns
+    -------
+    A ``pm.Model``, for ``sw.fit`` or ``sw.sample``.
     """
     if "first_stage" not in stage_facts(model):
         raise ValueError("Only a model that was built with W=sw.UnrestrictedW(...) has a first stage.")

@@ -21,6 +21,10 @@ def plot_gamma(idata: Result | ModelAverage, prob: float = 0.95, *, ax: Axes | N
 
     For an average of models, the right-hand side gives each matrix's inclusion probability, and the
     histogram leaves out the draws without it. The mean and the interval count those as 0.
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     result = idata.idata if isinstance(idata, ModelAverage) else idata
     found = open_groups(result)
@@ -54,6 +58,10 @@ def plot_models(average: ModelAverage | Result, top: int = 10, *, ax: Axes | Non
     >>> sw.plot_models(sw.average_models(model))
 
     It also takes the average's ``idata``, saved or not.
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     check_count("top", top, 1)
     table = (average if isinstance(average, ModelAverage) else ModelAverage(average)).table

@@ -37,6 +37,10 @@ def plot_links(
         in order, or ``"clusters"``, which puts linked units next to each other.
     bands
         The two thresholds, or None for a continuous scale.
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     probability = links(idata)
     positions = _positions(order, probability)

@@ -38,6 +38,10 @@ def plot_effects(
 
     The figures stand on the right, since regressors on different scales share one axis. ``regressors``
     chooses and orders them. ``horizon`` is that of ``effects``.
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     table = effects(idata, prob, horizon)
     names = table.index.get_level_values(0).unique()
@@ -97,6 +101,10 @@ def plot_chains(idata: Result, *, ax: Axes | None = None) -> Axes:
 
     Points near the diagonal mean agreement. A result without links shows each chain's mean and 90% interval
     for the parameters instead (of many, those that agree least), in standard deviations of all chains.
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     graphs = find_graphs(idata)
     if graphs is None:

@@ -32,6 +32,10 @@ def plot_lambda(
     >>> sw.plot_lambda(result, groups={region: region[:2] for region in regions})
 
     ``groups`` maps units to groups, which are then drawn as blocks. A system needs ``equation``.
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     mean = unrestricted_posterior(result)["Lambda"].mean(("chain", "draw"))
     mean = _select(mean, {} if equation is None else {"equation": equation})
@@ -67,6 +71,10 @@ def plot_responses(responses: xr.Dataset, *, ax: Axes | None = None, **select: A
 
     >>> responses = sw.unrestricted.impulse_responses(result)
     >>> sw.plot_responses(responses, equation="spread", shock="rate", source="EL", unit=["ES", "FR"])
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     ax = _bands(responses, "horizon", "sw.unrestricted.impulse_responses", select, ax)
     ax.set(xlabel="Periods after the shock", ylabel="Response")
@@ -77,6 +85,10 @@ def plot_spillovers(windows: xr.Dataset, *, ax: Axes | None = None, **select: An
     """Rolling spillovers with their intervals. ``select`` picks labels; each combination left is one line.
 
     >>> sw.plot_spillovers(windows, equation="spread", shock="spread", unit="ES")  # from sw.rolling
+
+    Returns
+    -------
+    The matplotlib axes.
     """
     ax = _bands(windows, "time", "sw.rolling", select, ax)
     ax.set(xlabel="End of the window", ylabel="Spillover")

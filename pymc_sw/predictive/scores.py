@@ -22,6 +22,10 @@ def matrix_scores(estimate: ArrayLike, truth: ArrayLike) -> pd.Series:
 
     SSIM and PSNR treat the matrices as images of range 1; SSIM uses a Gaussian window of sd 1.5, and is NaN
     for a matrix smaller than that window's 11 entries. Two labelled matrices are aligned by label.
+
+    Returns
+    -------
+    A ``Series`` of the scores, by name.
     """
     try:
         from skimage.metrics import structural_similarity
@@ -61,6 +65,10 @@ def predictive_scores(result: Result, y: ArrayLike, x: ArrayLike, random_seed: S
     ``log_density`` is the joint log predictive density divided by the number of units, ``energy`` the energy
     score of all units together, and ``crps`` the average energy score of one unit at a time. The rows are in
     the order of the result's units.
+
+    Returns
+    -------
+    A ``Series`` of the scores, by name.
     """
     posterior = unrestricted_posterior(result, system=False)
     y, x, intercept = np.asarray(y, float), np.asarray(x, float), INTERCEPT in posterior["regressor"]

@@ -149,6 +149,11 @@ def effect_matrix(result: Result, regressor: str, prob: float = 0.95) -> pd.Data
     >>> sw.unrestricted.effect_matrix(result, "x")["mean"].unstack()
 
     Draws in which Lambda is not stable are left out, with a warning.
+
+    Returns
+    -------
+    A ``DataFrame`` indexed by ``unit`` and ``neighbor``, with the columns ``mean``, ``sd``, ``lower`` and
+    ``upper``.
     """
     unrestricted_posterior(result, system=False)
     fit = Fit(result)

@@ -31,6 +31,10 @@ def row_sums(result: Result, prob: float = 0.95) -> pd.DataFrame:
     """Each unit's own spatial parameter, the sum of its row of Lambda, with intervals.
 
     >>> sw.unrestricted.row_sums(result).sort_values("mean")
+
+    Returns
+    -------
+    A ``DataFrame`` with a row for each unit, and the columns ``mean``, ``sd``, ``lower`` and ``upper``.
     """
     posterior = unrestricted_posterior(result)
     sums = flat_draws(posterior["Lambda"]).sum(axis=-1)
@@ -46,6 +50,10 @@ def group_weights(
 
     With ``pairs=True`` there is a row for each ``group`` and each ``source`` group that influences it. An
     average over no links, as within a group of one unit, is NaN.
+
+    Returns
+    -------
+    A ``DataFrame`` with the columns ``mean``, ``sd``, ``lower`` and ``upper``.
     """
     posterior = unrestricted_posterior(result)
     table, links = membership(groups, posterior["unit"]), flat_draws(posterior["Lambda"])

@@ -88,6 +88,10 @@ def impulse_responses(
     >>> responses.sel(equation="spread", unit="ES", shock="rate", source="EL").to_pandas()
 
     Holds ``mean``, ``sd``, ``lower`` and ``upper`` at horizons 0 to ``horizon``, over the stable draws.
+
+    Returns
+    -------
+    A ``Dataset`` over the horizons, the responding equations and units, and the shocks and their sources.
     """
     posterior = unrestricted_posterior(result, system=True)
     names, units, path = posterior["equation"], posterior["unit"], _responses(posterior, horizon)
@@ -109,6 +113,10 @@ def spillovers(
 
     ``by="group"`` averages over the responding units of each ``group`` as well. A unit's response to its own
     errors is left out, so the spillover from a group that holds no other unit is NaN.
+
+    Returns
+    -------
+    A ``Dataset`` with the ``mean``, ``sd``, ``lower`` and ``upper`` of each spillover.
     """
     posterior = unrestricted_posterior(result, system=True)
     check_option("by", by, ("unit", "group"))

@@ -64,6 +64,9 @@ def sample(
 
     Parameters
     ----------
+    cores
+        By default all. Those that no chain needs work as threads within a large network's chains, with the
+        same draws on any number.
     temperatures
         For estimated links. ``"auto"`` runs short pilot chains, adds sweeps or tempering only if they
         disagree, and logs what it chose. 1 turns that off. A larger number, or a falling list of inverse
@@ -75,6 +78,11 @@ def sample(
     log_likelihood
         Whether to store each observation's log density given the others, which ``az.loo`` needs. By default
         it is stored for up to 1,500 observations; ``sw.log_likelihood`` adds it later.
+
+    Returns
+    -------
+    What ``pm.sample`` returns: an ``InferenceData`` under PyMC 5, and a ``DataTree`` under PyMC 6. It holds
+    all that ``sw.effects``, ``sw.links`` and the plots need, also after saving.
     """
     model = _as_model(model)
     kwargs = facts(model).get("sample_kwargs", {}) | kwargs
@@ -142,6 +150,10 @@ def steps(model: pm.Model | None = None) -> list[Any]:
     """The library's steps for a plain chain, with PyMC's own for the remaining variables.
 
     >>> pm.sample(model=model, step=sw.steps(model))
+
+    Returns
+    -------
+    A list of step methods.
     """
     model = _as_model(model)
     ours = library_steps(model, Plan(np.ones(1)), kinds=AUTOMATIC)

@@ -42,6 +42,10 @@ def sparse_precision(
 
     The columns are centred and scaled first, and may outnumber the rows. The priors are those of
     ``UnrestrictedW``.
+
+    Returns
+    -------
+    An object with the estimate as ``mean``, the ``partial_correlation``, and whether it ``converged``.
     """
     shrinkage, table = named_prior(prior, concentration), pd.DataFrame(series)
     values = _numbers(table)

@@ -42,7 +42,10 @@ def fit(
     draws
         1,000 by default, and down to 100 for models of hundreds of units, to save memory.
 
-    The group ``variational`` holds the trace of the evidence lower bound, ``elbo``, and ``converged``.
+    Returns
+    -------
+    A result like that of ``sw.sample``, with one chain. Its group ``variational`` holds the trace of the
+    evidence lower bound, ``elbo``, and ``converged``.
     """
     check_option("method", method, tuple(METHODS))
     _check_continuous(model)

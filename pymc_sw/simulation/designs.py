@@ -59,6 +59,10 @@ def ring_design(
 
     Each row of Lambda sums to ``rho``. It has four equal links, or if ``dense`` 4n/5 links of random size
     and sign.
+
+    Returns
+    -------
+    A design, which holds the true ``Lambda`` and ``beta``. Its ``simulate`` draws a long table.
     """
     check_count("regressors", regressors, 1)
     if not -1 < rho < 1:
@@ -75,6 +79,10 @@ def signed_design(n: int, random_seed: Seed = None) -> Design:
     >>> design = sw.unrestricted.signed_design(300, random_seed=1)
 
     The two slopes of each unit are Uniform(1, 2) and normal with variance 2, and the noise has sd 1.
+
+    Returns
+    -------
+    A design, which holds the true ``Lambda`` and ``beta``. Its ``simulate`` draws a long table.
     """
     rng, w = np.random.default_rng(random_seed), _ring(n, 3)
     rho = rng.uniform(0.6, 0.99, n) * rng.choice([-1, 1], n)
@@ -112,6 +120,10 @@ def system_design(n: int, sigma: float = 0.3) -> SystemDesign:
 
     >>> design = sw.unrestricted.system_design(10)
     >>> model = sw.sar_system(design.formulas, design.simulate(120), unit="unit", time="time")
+
+    Returns
+    -------
+    A design, whose ``simulate`` draws a long table, and whose ``impulse_responses`` are the true ones.
     """
     w, eye = _ring(n, 1), np.eye(n)
     sign = np.where(np.arange(n) < n / 2, 1, -1)[:, None]

@@ -80,6 +80,10 @@ def simulate(
         ``"unit"`` draws normal unit effects, with variance 1 unless given.
 
     Giving ``phi``, ``eta``, ``nu`` or ``sigma2_unit`` turns its option on.
+
+    Returns
+    -------
+    A ``Simulation``, with the long table ``data``, its ``formula``, and the values that made it.
     """
     check_option("family", family, (*_LAG, *ERROR_FAMILIES, "slx", "linear"))
     check_option("variances", variances, (None, "common", "unit"))

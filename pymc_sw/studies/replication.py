@@ -29,6 +29,10 @@ def replicate(
     >>> sw.replicate(experiment, 100, random_seed=1, executor=client.get_executor()).mean()
 
     The numbers are the same with and without an executor. Use ``cores=1`` inside the experiment.
+
+    Returns
+    -------
+    A ``DataFrame`` with a row for each replication, and a column for each key that the experiment returns.
     """
     check_count("replications", replications, 1)
     generators = np.random.default_rng(random_seed).spawn(replications)

@@ -44,6 +44,10 @@ def rolling(
     The summaries are joined along ``time``, the last period of each window; the last window ends with the
     data. A window includes the periods that supply time lags. ``converged`` and ``stable_share`` describe
     each fit. The numbers do not depend on ``executor``. A table with gaps needs ``missing=`` in ``build``.
+
+    Returns
+    -------
+    A ``Dataset`` of the summaries, along ``time``.
     """
     check_count("window", window, 3)
     check_count("step", step, 1)
