@@ -1,11 +1,12 @@
 """Panels with gaps: the coverage of intervals, real readings filled in, and the cost.
 
-PYMC_SW_DATA=folder python benchmarks/gaps.py [coverage] [pm10] [cost] [counties]
+PYMC_SW_DATA=folder python benchmarks/gaps.py [coverage] [more_coverage] [pm10] [cost] [counties]
 """
 
 import resource
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from scipy.sparse import csr_array
 
 import pymc_sw as sw
 
-UNITS, PERIODS, RHO, REPLICATIONS = 40, 20, 0.5, 200
+UNITS, PERIODS, RHO = 40, 20, 0.5
 
 
 def holes(pattern, rng):
@@ -26,7 +27,7 @@ def holes(pattern, rng):
     return inside & (rng.permutation(UNITS) < 0.4 * UNITS)
 
 
-def one_panel(pattern, rng):
+def one_panel(pattern, compare, rng):
     sim = sw.simulate(n=UNITS, periods=PERIODS, rho=RHO, fixed_effects="unit", random_seed=rng)
     missing = holes(pattern, rng)
     table = sim.data.assign(y=sim.data["y"].mask(missing.ravel()))
@@ -38,9 +39,9 @@ def one_panel(pattern, rng):
     idata = fit(table, sim.W, missing="impute")
     cells = sim.data.join(sw.imputed(idata), on=["unit", "time"], how="inner")
     row = {"cells covered": cells["y"].between(cells["lower"], cells["upper"]).mean()}
-    fits = {"impute": idata, "absent": fit(table, sim.W, missing="absent")}
+    fits = {"impute": idata} | ({"absent": fit(table, sim.W, missing="absent")} if compare else {})
     whole = np.flatnonzero(~missing.any(0))
-    if sim.W.iloc[whole, whole].any(axis=None) and len(whole) >= 10:  # scattered gaps leave hardly a unit
+    if compare and sim.W.iloc[whole, whole].any(axis=None) and len(whole) >= 10:  # scattered gaps leave hardly a unit
         fits["dropped"] = fit(table[table["unit"].isin(whole)], sim.W.iloc[whole, whole])
     for name, found in fits.items():
         rho = found.posterior["rho"].to_numpy()
@@ -48,11 +49,19 @@ def one_panel(pattern, rng):
     return row
 
 
+def study(pattern, compare, panels, seed):
+    found = sw.replicate(partial(one_panel, pattern, compare), panels, seed, False)
+    for name, values in found.astype(float).items():
+        yield {"gaps": pattern, "figure": name, "mean": values.mean(), "se": values.sem()}
+
+
 def coverage():
-    for pattern in ("random", "runs"):
-        found = sw.replicate(lambda rng, pattern=pattern: one_panel(pattern, rng), REPLICATIONS, 1, False)
-        for name, values in found.astype(float).items():
-            yield {"gaps": pattern, "figure": name, "mean": values.mean(), "se": values.sem()}
+    return [row for pattern in ("random", "runs") for row in study(pattern, True, 200, 1)]
+
+
+def more_coverage():
+    """200 panels give a coverage only to two points."""
+    return study("random", False, 400, 2)
 
 
 def pm10():
@@ -138,5 +147,5 @@ def counties():
 
 if __name__ == "__main__":
     hush()
-    for part in sys.argv[1:] or ["counties", "coverage", "pm10", "cost"]:
+    for part in sys.argv[1:] or ["counties", "coverage", "more_coverage", "pm10", "cost"]:
         record(__file__, part, list(globals()[part]()))

@@ -63,7 +63,7 @@ def plot_network(
     shown = probability > threshold
     mutual, one_way = shown.multiply(shown.T), shown > shown.T
     few = shown.nnz <= _MOST_ARROWS and len(units) <= _MOST_NAMES
-    for links, color in ((sparse.triu(mutual), _MUTUAL), (one_way, _ONE_WAY)):
+    for links, color in ((one_way, _ONE_WAY), (sparse.triu(mutual), _MUTUAL)):
         chosen = sparse.coo_array(probability.multiply(links))
         ends, strengths = points[np.c_[chosen.col, chosen.row]], (chosen.data - threshold) / (1 - threshold)
         (_draw_arrows if few else _draw_lines)(ax, ends, strengths, color)
