@@ -109,6 +109,7 @@ def largest():
 
 def counties():
     table, places = county_panel()
+    table["state"] = table["state"].replace("11", "24")  # the District of Columbia, alone, joins Maryland
     start, near = time.perf_counter(), sw.nearest_neighbors(places, WIDTH, degrees=True)
     options = {"fixed_effects": "time", "time_groups": "state", "missing": "impute"}
     model = sw.sar("change ~ 1", table, sw.UnknownW(4, candidates=near), unit="fips", time="year", **options)

@@ -30,26 +30,24 @@ def absorbing(metric: Metric, units: Side, periods: Side, precision: float) -> M
     """The metric of residuals that are net of the prior means, with the units' free terms integrated out."""
     size, (n, length) = len(units.free), metric.weights.shape
     absorbed, factor = np.empty((n, size, length)), np.zeros((size, size, n))
-    _factorize(factor, units, periods.values, metric.weights.T.copy(), precision, np.empty(length))
+    _factorize(factor, units, periods.values, metric.weights.T.copy(), precision)
     _fill_absorbed(absorbed, factor, periods.values[units.free], metric.weights, np.empty(size))
     return metric._replace(absorbed=absorbed)
 
 
 @inplace
-def _factorize(
-    factor: Array, side: Side, design: Array, weights: Array, precision: float, work: Array
-) -> None:
+def _factorize(factor: Array, side: Side, design: Array, weights: Array, precision: float) -> None:
     """For each member, the Cholesky factor of ``Z' diag(weights) Z + prior / precision``.
 
     ``weights`` is (observation, member), and ``factor`` starts at zero with the members on its last axis.
+    Zeros in the design are skipped, since a group's time effects reach few units.
     """
     free = side.free
     for b in range(free.size):
-        for a in range(b, free.size):
-            for row in range(work.size):
-                work[row] = design[free[a], row] * design[free[b], row]
-            if dot(work, work):  # different groups' time effects share no unit
-                add_product(factor[a, b], work, weights)
+        for row in range(len(weights)):
+            for a in range(b, free.size if design[free[b], row] else 0):
+                if design[free[a], row]:
+                    add(factor[a, b], design[free[a], row] * design[free[b], row], weights[row])
         add(factor[b, b], 1 / precision, side.precision[free[b]])
         for a in range(b, free.size):
             for c in range(b):
@@ -82,13 +80,15 @@ def redraw(side: Side, design: Array, e: Array, weights: Array, precision: float
     """Draw the side's free terms, and keep the (observation, member) errors ``e`` in step."""
     free, members = side.free, e.shape[1]
     factor, change = np.zeros((free.size, free.size, members)), np.zeros((free.size, members))
-    _factorize(factor, side, design, weights, precision, np.empty(len(e)))
+    _factorize(factor, side, design, weights, precision)
     weighted = weights * e
     for a in range(free.size):
         term = free[a]
         for m in range(members):
             change[a, m] = side.precision[term, m] / precision * (side.mean[term, m] - side.values[term, m])
-        add_product(change[a], design[term], weighted)
+        for row in range(len(e)):
+            if design[term, row]:
+                add(change[a], design[term, row], weighted[row])
         for b in range(a):
             _subtract_product(change[a], factor[a, b], change[b])
         for m in range(members):
@@ -99,11 +99,9 @@ def redraw(side: Side, design: Array, e: Array, weights: Array, precision: float
         for m in range(members):
             change[a, m] = (change[a, m] + normal(stream) / np.sqrt(precision)) / factor[a, a, m]
         add(side.values[free[a]], 1.0, change[a])
-    work = np.empty(free.size)
-    for row in range(len(e)):
-        for a in range(free.size):
-            work[a] = -design[free[a], row]
-        add_product(e[row], work, change)
+        for row in range(len(e)):
+            if design[free[a], row]:
+                add(e[row], -design[free[a], row], change[a])
 
 
 @inplace

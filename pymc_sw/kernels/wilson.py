@@ -88,7 +88,7 @@ def draw_log_det(graph: Graph, rho: float, walker: Walker, rng: np.random.Genera
 
 def _share_out(work: Callable[[slice], Any], walker: Walker) -> list[Any]:
     threads = min(walker.threads, walker.forests) if walker.forests * len(walker.order) >= _THREADED else 1
-    ends = np.linspace(0, walker.forests, threads + 1).astype(int)
+    ends = [walker.forests * part // threads for part in range(threads + 1)]
     return in_threads(work, list(map(slice, ends[:-1], ends[1:])), threads)
 
 

@@ -104,15 +104,15 @@ def sample(
     logdet = "" if reading.links is None else choose_logdet(reading, reading.start).reason
 
     rng = np.random.default_rng(random_seed)
-    seed, starts = (
-        int(rng.integers(2**63)),
-        dispersed_starts(reading, chains, kwargs.pop("initvals", None), rng),
-    )
+    seed, initvals = int(rng.integers(2**63)), kwargs.pop("initvals", None)
+    starts = dispersed_starts(reading, chains, initvals, rng)
     plan = Plan(np.ones(1))
     if kwargs.get("step") is None:
-        plan = choose_plan(reading, temperatures, sweeps, chains, rng, kwargs | {"progressbar": progressbar})
+        plan = choose_plan(reading, temperatures, sweeps, starts, rng, kwargs | {"progressbar": progressbar})
     elif sweeps is not None or str(temperatures) not in ("auto", "1"):
         raise ValueError("With step=, give temperatures and sweeps to sw.ReplicaExchange, not to sw.sample.")
+    if plan.starts and initvals is None:
+        starts = plan.starts
     described = f"{plan} {logdet}".strip() if reading.links is not None and kwargs.get("step") is None else ""
     if described and not kwargs.get("quiet"):
         _log.info(described)

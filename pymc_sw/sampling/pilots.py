@@ -7,6 +7,7 @@ from rich.progress import Progress
 
 from pymc_sw._guards import deferred_interrupt, one_blas_thread
 from pymc_sw._typing import Array, Point
+from pymc_sw.custom_steps.ladder import Population
 from pymc_sw.custom_steps.replica_exchange import ReplicaExchange
 from pymc_sw.results.diagnosis import convergence
 from pymc_sw.results.link_checks import tolerated_links
@@ -18,6 +19,8 @@ PILOTS = 4
 SAME_NETWORK = 0.45
 #: How many states of each pilot are compared.
 _STATES = 150
+#: The inverse temperature of a warm-up.
+_MELTING = 0.65
 
 
 class Verdict(NamedTuple):
@@ -51,11 +54,29 @@ class Verdict(NamedTuple):
 class Pilots:
     """They share one step, and so its tuning."""
 
-    def __init__(self, step: ReplicaExchange, progress: Progress, rng: np.random.Generator) -> None:
-        self.step, self.progress, reading = step, progress, step.reading
-        self.chains = [step.populate(start) for start in dispersed_starts(reading, PILOTS, None, rng)]
+    def __init__(
+        self, step: ReplicaExchange, progress: Progress, rng: np.random.Generator, melting_sweeps: int
+    ) -> None:
+        self.step, self.progress, self.melting_sweeps, reading = step, progress, melting_sweeps, step.reading
+        starts = self.melted(dispersed_starts(reading, PILOTS, None, rng))
+        self.chains = [step.populate(start) for start in starts]
         link_model = [v for v in reading.values if v in reading.parents(reading.parameters(reading.graph)[0])]
         self.watched = [v.name for v in [*reading.drivers("rho"), *link_model] if reading.size(v) <= 5]
+
+    def melted(self, starts: list[Point]) -> list[Point]:
+        """Each start after a short, hot run of its own.
+
+        A random graph that meets the full likelihood at once can freeze in a mode of no weight. The starts
+        stay independent, so chains still part where several modes matter.
+        """
+        points = []
+        for start in self.progress.track(starts, description="Warming up"):
+            chain = self.step.populate(start)
+            chain.ladder = np.array([_MELTING])
+            for _ in range(self.melting_sweeps // 4):
+                self._advance(chain, 4)
+            points.append(chain.points[0])
+        return points
 
     def run(self, inverse_temperature: float, tune: int, kept: int) -> Verdict:
         """Continue them at one temperature."""
@@ -66,8 +87,7 @@ class Pilots:
         for chain in self.chains:
             chain.ladder, trace, total = np.array([inverse_temperature]), [], np.zeros((), np.float32)
             for draw in draws:
-                with deferred_interrupt(), one_blas_thread():
-                    fit, point = self.step.run(chain, stride)["fit"], chain.points[0]
+                fit, point = self._advance(chain, stride), chain.points[0]
                 if draw >= 0:
                     trace.append(self._summaries(fit, point))
                     total = total + point[links]
@@ -79,6 +99,11 @@ class Pilots:
         gap = np.sort(np.ptp(means, axis=0), axis=None)[-1 - tolerated_links(np.array(means))]
         ess = table["ess"].fillna(series[0].size).min()
         return Verdict(kept, table["r_hat"].fillna(1).max(), ess, float(gap), series[0].std(1).mean())
+
+    def _advance(self, chain: Population, sweeps: int) -> float:
+        """Returns the fit."""
+        with deferred_interrupt(), one_blas_thread():
+            return self.step.run(chain, sweeps)["fit"]
 
     def _summaries(self, fit: float, point: Point) -> Array:
         links = point[self.step.reading.graph.name].sum()

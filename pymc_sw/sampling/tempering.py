@@ -5,13 +5,13 @@ two cores. Costs are counted from the sizes, not timed, so that a seed gives the
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from rich.progress import Progress
 
-from pymc_sw._typing import Array
+from pymc_sw._typing import Array, Point
 from pymc_sw.custom_steps.blocks.links import effort_for
 from pymc_sw.custom_steps.ladder import schedule
 from pymc_sw.custom_steps.logdet_choice import choose_logdet
@@ -27,10 +27,13 @@ _PILOT_TUNE, _PILOT_KEPT, _PILOT_LONGEST = 300, 600, 3000
 #: No stage of the pilots may take longer. In a large network they are shortened to fit.
 _STAGE_SECONDS = 30.0
 #: Shorter pilots miss the links that flip rarely, so their gap counts as left after so many sweeps.
-_TRUSTED = 1500
+_TRUSTED = 3000
 #: A default run lasts about 2,700 draws on each of two cores, so this keeps a plain one to a minute. A
 #: tempered one may take twice as long.
 _DRAW_SECONDS = 0.02
+#: A network too large for pilots gets up to three sweeps, which take twice as long as one because tuning has
+#: a third of them, as long as that keeps the run to about five minutes.
+_LARGE_SWEEPS, _LARGE_DRAW_SECONDS = 3, 0.08
 #: Updates for each draw beyond which small graphs, for which time is no limit, gain nothing that is stored.
 _MOST_UPDATES = 70
 #: The inverse temperatures to try as the hot end, each about 0.7 times the last.
@@ -56,6 +59,8 @@ class Plan:
     sweeps: int = 1
     reason: str = ""
     cold_sweeps: int = 0
+    #: The chains' starts after the same warm-up that the pilots had; empty if there was none.
+    starts: list[Point] = field(default_factory=list)
 
     @property
     def plain(self) -> bool:
@@ -93,6 +98,11 @@ class _Size(NamedTuple):
     def pilot_sweeps(self) -> int:
         return int(_STAGE_SECONDS / PILOTS / self.seconds(1) / (_EFFECTS_COST if self.holds_effects else 1))
 
+    @property
+    def melting_sweeps(self) -> int:
+        """None under forests, which cannot be heated."""
+        return 0 if self.forests else min(_PILOT_TUNE // 2, self.pilot_sweeps // 6)
+
     def most_sweeps(self, rungs: int) -> int:
         """For each draw."""
         updates = min(_DRAW_SECONDS * min(rungs, 2) / self.seconds(rungs), _MOST_UPDATES)
@@ -109,7 +119,7 @@ def choose_plan(
     reading: Reading,
     temperatures: Any,
     sweeps: int | None,
-    chains: int,
+    starts: list[Point],
     rng: np.random.Generator,
     options: dict[str, Any],
 ) -> Plan:
@@ -133,21 +143,22 @@ def choose_plan(
     size = _Size(rules.n, rules.links.shape[1], periods or 1, forests, rules.symmetric, reading.holds_effects)
     if not auto:
         return Plan(ladder, sweeps or (size.most_sweeps(len(ladder)) if len(ladder) > 1 else 1))
-    if chains == 1:
+    if len(starts) == 1:
         return Plan(
             ladder, sweeps or 1, "One chain cannot be checked against another, so no pilot chains were run."
         )
     if size.most_sweeps(1) == 1:
-        reason = (
-            f"With {size.n:,} units there is time for one sweep a draw, whatever pilot chains would show."
-        )
-        return Plan(ladder, sweeps or 1, reason)
+        affordable = max(1, min(int(_LARGE_DRAW_SECONDS / size.seconds(1)), _LARGE_SWEEPS))
+        return Plan(ladder, sweeps or affordable, f"With {size.n:,} units there is no time for pilot chains.")
     step = ReplicaExchange(
         temperatures=1, model=reading.model, rng=rng, compile_kwargs=options.get("compile_kwargs")
     )
     with Progress(disable=not options.get("progressbar"), transient=True) as progress:
-        plan = _from_pilots(Pilots(step, progress, rng), size)
-    return plan if sweeps is None else Plan(plan.ladder, sweeps, plan.reason)
+        pilots = Pilots(step, progress, rng, size.melting_sweeps)
+        plan = _from_pilots(pilots, size)
+        if len(plan.ladder) == 1:
+            plan = replace(plan, starts=pilots.melted(starts))
+    return plan if sweeps is None else replace(plan, sweeps=sweeps, cold_sweeps=0)
 
 
 def _from_pilots(pilots: Pilots, size: _Size) -> Plan:
@@ -160,7 +171,7 @@ def _from_pilots(pilots: Pilots, size: _Size) -> Plan:
     if too_long and not verdict.same_network:
         reason = f"Pilot chains disagree, and tempering would need about {rungs} temperatures."
         return Plan(np.ones(1), 2 * size.most_sweeps(1), reason)  # the time that tempering would get
-    if verdict.gap > SAME_NETWORK and not (verdict.stuck or too_long):
+    if not (verdict.same_network or verdict.stuck):
         verdict = pilots.run(1.0, 0, min(_PILOT_LONGEST, size.pilot_sweeps))
     if verdict.same_network:
         sweeps = math.ceil(max(1, min(_sweeps_needed(verdict), size.most_sweeps(1))))

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from rich.progress import Progress
 
 import pymc_sw as sw
 from pymc_sw._compat import from_groups, groups
+from pymc_sw.sampling.pilots import Pilots
 from tests.enumeration import weights_of
 from tests.links.models import INTERPRETED, QUIET, small_model
 
@@ -112,6 +114,18 @@ def test_auto_tempers_where_pilots_disagree(data_folder):
     report = sw.diagnose(idata)
     assert "different networks" in report.method and "temperatures (inverse" in report.method
     assert len(report.round_trips) == 2
+
+
+@pytest.mark.slow
+def test_warmed_up_starts_avoid_the_minor_mode_of_the_incomes():
+    """Its rho is above 0.89, against 0.85. Cold starts freeze there about one time in 16."""
+    states, rng = sw.datasets.us_income(), np.random.default_rng(0)
+    model = sw.sar(
+        "growth ~ log_income_lag", states, sw.UnknownW(5), unit="state", time="year", fixed_effects="both"
+    )
+    step = sw.ReplicaExchange(temperatures=1, model=model, rng=rng)
+    r_hats = [Pilots(step, Progress(disable=True), rng, 150).run(1.0, 200, 300).rhat for _ in range(15)]
+    assert max(r_hats) < 1.2
 
 
 @pytest.mark.slow

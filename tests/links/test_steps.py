@@ -17,6 +17,7 @@ from pymc_sw.custom_steps.blocks import links
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
+from pymc_sw.sampling import mcmc
 from tests import enumeration as en
 from tests.links.models import INTERPRETED, QUIET, build, small_model
 from tests.stats import assert_mean, assert_moments
@@ -294,6 +295,20 @@ def test_auto_leaves_an_easy_problem_alone(caplog):
     assert "Pilot chains from different starts agree" in caplog.text
     assert "one temperature and one sweep" in sw.diagnose(idata).method
     assert (sw.select_links(idata) == (data.omega > 0)).all(axis=None)
+
+
+def test_auto_warms_up_its_own_starts_and_keeps_the_users(monkeypatch):
+    data = sw.simulate(n=6, periods=300, neighbors=2, rho=0.3, beta=(2, -2), random_seed=0)
+    model = sw.sar(data.formula, data.data, sw.UnknownW(), unit="unit", time="time")
+    starts, run = [], mcmc.Run
+    monkeypatch.setattr(mcmc, "Run", lambda *given: starts.append(given[2]) or run(*given))
+    ring = np.roll(np.eye(6, dtype=np.int8), 1, axis=1)
+    for initvals in (None, {"omega": ring}):
+        sw.sample(model, 2, 0, 2, cores=1, initvals=initvals, random_seed=0, **QUIET)
+    warmed, given = starts
+    assert warmed[0]["sigma2_log__"] != warmed[1]["sigma2_log__"]
+    assert all((start["omega"] == data.omega.to_numpy()).mean() > 0.8 for start in warmed)
+    assert all((start["omega"] == ring).all() for start in given)
 
 
 def test_nuts_options_reach_the_replicas(monkeypatch):
