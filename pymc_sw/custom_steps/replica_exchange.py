@@ -46,7 +46,7 @@ class ReplicaExchange(SpatialStep):
     hottest
         The last inverse temperature, if ``temperatures`` is a number.
     sweeps
-        Sweeps for each stored draw, and a third as many during tuning. A sweep updates every replica, and the
+        Sweeps for each stored draw, and a sixth as many during tuning. A sweep updates every replica, and the
         coldest ones several times.
     cold_sweeps
         Further sweeps after each of those, over the colder half of the ladder alone, once tuning has ended.
@@ -121,7 +121,7 @@ class ReplicaExchange(SpatialStep):
         return super().populate(point)
 
     def advance(self, population: Population) -> dict[str, Any]:
-        return self.run(population, -(-self.sweeps // 3) if self.tune else self.sweeps)
+        return self.run(population, -(-self.sweeps // 6) if self.tune else self.sweeps)
 
     def run(self, population: Population, sweeps: int) -> dict[str, Any]:
         totals = Counter[str]()

@@ -31,8 +31,8 @@ _TRUSTED = 3000
 #: A default run lasts about 2,700 draws on each of two cores, so this keeps a plain one to a minute. A
 #: tempered one may take twice as long.
 _DRAW_SECONDS = 0.02
-#: A network too large for pilots gets up to three sweeps, which take twice as long as one because tuning has
-#: a third of them, as long as that keeps the run to about five minutes.
+#: A network too large for pilots gets up to three sweeps, as long as that keeps the run to about five minutes.
+#: They take twice as long as one, since tuning keeps to one.
 _LARGE_SWEEPS, _LARGE_DRAW_SECONDS = 3, 0.08
 #: Updates for each draw beyond which small graphs, for which time is no limit, gain nothing that is stored.
 _MOST_UPDATES = 70
@@ -44,7 +44,7 @@ _REJECTION = 0.6
 _FEWEST_RUNGS, _MOST_RUNGS = 3, 40
 #: The hot half of a ladder finds the modes, and the colder half moves between those that matter. It gets this
 #: many further sweeps, an even number so that the hot pairs still take turns.
-_FEWEST_RUNGS_TO_HALVE, _COLD_SWEEPS = 6, 4
+_FEWEST_RUNGS_TO_HALVE, _COLD_SWEEPS = 6, 2
 #: Effects that are variables make an update this many times slower. They get as many sweeps all the same.
 _EFFECTS_COST = 3
 #: They also widen the log likelihood's spread. More rungs than this would leave few round trips.
@@ -171,10 +171,12 @@ def _from_pilots(pilots: Pilots, size: _Size) -> Plan:
     if too_long and not verdict.same_network:
         reason = f"Pilot chains disagree, and tempering would need about {rungs} temperatures."
         return Plan(np.ones(1), 2 * size.most_sweeps(1), reason)  # the time that tempering would get
+    first_gap = verdict.gap
     if not (verdict.same_network or verdict.stuck):
         verdict = pilots.run(1.0, 0, min(_PILOT_LONGEST, size.pilot_sweeps))
     if verdict.same_network:
-        sweeps = math.ceil(max(1, min(_sweeps_needed(verdict), size.most_sweeps(1))))
+        needed = _sweeps_needed(verdict._replace(gap=max(first_gap, verdict.gap)))  # a slow link stays slow
+        sweeps = math.ceil(max(1, min(needed, size.most_sweeps(1))))
         return Plan(np.ones(1), sweeps, "Pilot chains find the same network, but slowly.")
     ladder = _find_ladder(pilots, verdict)
     reason = f"Pilot chains found different networks (a link's probability differs by {verdict.gap:.2f})."
