@@ -31,7 +31,7 @@ _TRUSTED = 3000
 #: A default run lasts about 2,700 draws on each of two cores, so this keeps a plain one to a minute. A
 #: tempered one may take twice as long.
 _DRAW_SECONDS = 0.02
-#: A network too large for pilots gets up to three sweeps, as long as that keeps the run to about five minutes.
+#: A network too large for pilots gets up to three sweeps, if that keeps the run to about five minutes.
 #: They take twice as long as one, since tuning keeps to one.
 _LARGE_SWEEPS, _LARGE_DRAW_SECONDS = 3, 0.08
 #: Updates for each draw beyond which small graphs, for which time is no limit, gain nothing that is stored.
