@@ -7,10 +7,12 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-# Stored outputs should hold neither PyMC's timings nor the file paths that Python puts before a warning.
+# Stored outputs should hold nothing of the machine: timings, its BLAS, or the paths before a warning.
 QUIET = """
 import logging, warnings, pymc
 logging.getLogger("pymc").setLevel(logging.ERROR)
+logging.getLogger("pytensor").setLevel(logging.ERROR)
+warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
 warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\\n"
 """
 
