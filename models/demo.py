@@ -14,8 +14,7 @@ def main(folder="output"):
         time="year",
         fixed_effects="both",
     )
-    # Left to itself, sw.sample would first run pilot chains, and then make more sweeps to be safe.
-    idata = sw.sample(model, temperatures=1, sweeps=24, random_seed=1)
+    idata = sw.sample(model, random_seed=1)
     rho = idata.posterior["rho"]
     print(f"\n{sw.diagnose(idata)}\n\nrho = {rho.mean():.3f} (sd {rho.std():.3f})\n")
     print(f"{sw.effects(idata).round(2)}\n\n{sw.check(idata, model)}\n")

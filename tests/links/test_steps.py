@@ -304,7 +304,7 @@ def test_auto_warms_up_its_own_starts_and_keeps_the_users(monkeypatch):
     monkeypatch.setattr(mcmc, "Run", lambda *given: starts.append(given[2]) or run(*given))
     ring = np.roll(np.eye(6, dtype=np.int8), 1, axis=1)
     for initvals in (None, {"omega": ring}):
-        sw.sample(model, 2, 0, 2, cores=1, initvals=initvals, random_seed=0, **QUIET)
+        sw.sample(model, 2, 0, 2, initvals=initvals, random_seed=0, **QUIET)
     warmed, given = starts
     assert warmed[0]["sigma2_log__"] != warmed[1]["sigma2_log__"]
     assert all((start["omega"] == data.omega.to_numpy()).mean() > 0.8 for start in warmed)
