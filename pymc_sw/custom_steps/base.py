@@ -98,6 +98,9 @@ class SpatialStep(ChainStep):
         taken = {
             kind: [value for value in kind.claims(reading) if value in self.vars] for kind in self.kinds()
         }
+        for kind in BLOCKS:
+            if kind.combines and all(map(taken.get, kind.combines)):
+                taken[kind] = [value for other in kind.combines for value in taken[other]]
         self.collapse = self.collapse and any(kind.collapses for kind, values in taken.items() if values)
         return [
             kind(reading, taken.get(kind, []), self.compile_kwargs)

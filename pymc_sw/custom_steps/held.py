@@ -12,7 +12,7 @@ from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.custom_steps.terms import PERIOD_TERMS, UNIT_TERMS
 from pymc_sw.kernels.effects import Side, absorbing
-from pymc_sw.kernels.likelihood import Regression, SlopePrior
+from pymc_sw.kernels.likelihood import Metric, Regression, SlopePrior
 from pymc_sw.kernels.pencil import Pencil
 from pymc_sw.kernels.student import student_log_likelihood
 
@@ -133,14 +133,25 @@ class HeldReplica(Replica):
             columns[0] += self._held_units - mean
             cross = (columns * precision) @ columns.T
 
-        units, periods, metric = self.units, self.periods, self.declared_metric
-        if self.mixing is not None:
-            metric = metric._replace(weights=self.weights, steady=False)
+        units, periods, metric = self.units, self.periods, self._mixed_metric()
         if units.free.size:  # their prior means are a part of the shocks
             units.values[units.free] = units.mean[units.free]
             metric = absorbing(metric, units, periods, inverse_temperature * self.precision)
         full = centred._replace(shocks=units.values.T @ periods.values)
         self.set(full=full, metric=metric, effects_cross=cross)
+
+    def hold_all(self) -> None:
+        terms, own = self.target.effects, self.declared.own.copy()
+        if terms.groups is not None:
+            own[0] -= self.time_effect[terms.groups]
+        if terms.filtered:
+            own[0] -= getattr(self, terms.filtered).T
+        shocks = self.units.values.T @ self.periods.values
+        self.set(full=self.declared._replace(own=own, shocks=shocks), metric=self._mixed_metric())
+
+    def _mixed_metric(self) -> Metric:
+        metric = self.declared_metric
+        return metric if self.mixing is None else metric._replace(weights=self.weights, steady=False)
 
     def release(self) -> Array:
         """Move the held effects to the new rho and slopes. Returns the errors, with ``units`` at means."""

@@ -225,6 +225,19 @@ class Replica:
             a = self.reach(np.ones((n, 1)))[:, 0]
             effects = ((h * a) @ e + math.sqrt(h @ a**2) * rng.standard_normal(periods)) / (h @ a**2)
             e -= np.outer(a, effects - effects.mean() if form.unit_effects else effects)
-        if form.unit_effects:  # every series has a mean of 0
-            e -= (rng.standard_normal(n) / np.sqrt(periods * h))[:, None]
-        return e
+        return self.less_unit_effects(e, inverse_temperature, rng)
+
+    @property
+    def demeaned(self) -> bool:
+        """Has every series a mean of 0, because unit effects are integrated out?"""
+        return self.target.form.unit_effects and self.target.form.integrates
+
+    def less_unit_effects(self, e: Array, inverse_temperature: float, rng: np.random.Generator) -> Array:
+        """Residuals net of a draw of any unit effects that are integrated out."""
+        if not self.demeaned:
+            return e
+        (n, periods), h = e.shape, inverse_temperature * self.precision * self.weights[:, 0]
+        return e - (rng.standard_normal(n) / np.sqrt(periods * h))[:, None]
+
+    def hold_all(self) -> None:
+        """Let ``full`` and ``metric`` describe the model given the effects that are variables: here none."""

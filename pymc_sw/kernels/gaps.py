@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sw._jit import kernel, leaf
+from pymc_sw._jit import inplace, kernel, leaf
 from pymc_sw._typing import Array
 from pymc_sw.kernels.filtered import SparseRows
+from pymc_sw.kernels.graph import Graph, add_row_lag
 from pymc_sw.kernels.least_squares import Entries
+from pymc_sw.kernels.residuals import Residuals
+from pymc_sw.kernels.vectors import assign
 
 
 class Unknowns(NamedTuple):
@@ -95,3 +98,30 @@ def _note(found: Entries, count: int, row: int, column: int, value: float) -> in
     if value and count < found.rows.size:
         found.rows[count], found.columns[count], found.values[count] = row, column, value
     return count + (value != 0)
+
+
+@inplace
+def shift_unknowns(
+    residuals: Residuals, unknowns: Unknowns, polynomials: Array, changes: Array, demeaned: bool
+) -> None:
+    """Take changes of the unknowns into ``alone`` and ``passed``. No polynomial may hold ``W @ W``."""
+    alone, passed, periods = residuals.alone, residuals.series[0], residuals.e.shape[1]
+    for column in range(changes.size):
+        i = unknowns.units[column]
+        for later in range(2):
+            at, c = (
+                unknowns.periods[column] + later * unknowns.lag,
+                polynomials[unknowns.kinds[column], later],
+            )
+            for t in range(periods if 0 <= at < periods else 0):
+                change = changes[column] * ((t == at) - demeaned / periods)
+                alone[i, t] += c[0] * change
+                passed[i, t] -= c[1] * change
+
+
+@inplace
+def refresh_errors(residuals: Residuals, graph: Graph, rows: Array) -> None:
+    """``e = alone - W @ passed`` in these rows."""
+    for i in rows:
+        assign(residuals.e[i], 1.0, residuals.alone[i])
+        add_row_lag(residuals.e[i], -1.0, graph, i, residuals.series[0])

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_sw as sw
+from pymc_sw.custom_steps.blocks import near_gaps
 from tests import enumeration as en
 from tests.links.models import QUIET
 from tests.stats import assert_mean, assert_moments
@@ -32,17 +33,17 @@ def table_with_gaps(family):
     return table
 
 
-def exact_moments(family, table, matrices, mass, fixed_effects):
+def exact_moments(family, table, matrices, mass, fixed_effects, estimated=False):
     """The probability of each matrix, and the first two moments of rho, sigma2 and the missing cells.
 
-    All cells are jointly Gaussian given W, rho and sigma2. The fixed effects are dummies of y itself.
+    All cells are jointly Gaussian given W, rho and sigma2. The fixed effects are dummies of y itself, but
+    a lag family with ``estimated`` links has its time effects in the equation, beside the regressors.
     """
     y, x = table["y"].to_numpy(), table["x"].to_numpy()
     seen, over_time = ~np.isnan(y), np.eye(en.PERIODS)
-    dummies = [np.zeros((len(y), 0))]
-    dummies += [np.eye(en.N)[table["unit"]]] * (fixed_effects in ("unit", "both"))
-    dummies += [over_time[table["time"]]] * (fixed_effects in ("time", "both"))
-    flat = FLAT**2 * np.hstack(dummies) @ np.hstack(dummies).T
+    by_unit, by_period = fixed_effects in ("unit", "both"), fixed_effects in ("time", "both")
+    units = by_unit * np.eye(en.N)[table["unit"]]
+    periods = by_period * (over_time - by_unit / en.PERIODS)[table["time"]]
     rhos, rho_weights = en.rho_nodes(1.0, 12) if family != "slx" else (np.zeros(1), np.ones(1))
     sigma2 = np.geomspace(0.1, 8, 22)[:, None, None]
     prior = (
@@ -58,6 +59,8 @@ def exact_moments(family, table, matrices, mass, fixed_effects):
         )
         design = design + 0 * spread[..., :1] if family in ("sem", "sdem") else spread @ design
         mean = en.SLOPE_MEAN * design.sum(-1, keepdims=True)
+        reach = spread @ periods if estimated and family in ("sar", "sdm") else periods
+        flat = FLAT**2 * (units @ units.T + reach @ reach.mT)
         covariance = flat + en.SLOPE_SD**2 * design @ design.mT + sigma2 * (spread @ spread.mT)
         known, cross = covariance[..., seen, :][..., seen], covariance[..., seen, :][..., ~seen]
         gap = y[seen, None] - mean[..., seen, :] + 0 * known[..., :1]
@@ -107,15 +110,21 @@ def test_a_convex_w_has_the_posterior_that_quadrature_gives():
 
 @pytest.mark.parametrize(
     ("family", "fixed_effects", "links", "temperatures"),
-    [("sar", "unit", {"max_neighbors": 1}, 1), ("sdem", None, {"symmetric": True}, [1, 0.4, 0.1])],
+    [
+        ("sar", "unit", {"max_neighbors": 1}, 1),
+        ("sdem", None, {"symmetric": True}, [1, 0.4, 0.1]),
+        ("sdm", "both", {"max_neighbors": 1, "logdet": "forests"}, 1),
+        ("sem", "both", {"max_neighbors": 1, "logdet": "forests"}, 1),
+    ],
 )
 def test_estimated_links_have_the_posterior_that_enumeration_gives(
-    family, fixed_effects, links, temperatures
+    family, fixed_effects, links, temperatures, monkeypatch
 ):
+    monkeypatch.setattr(near_gaps, "count_turns", lambda n, rows: 3)  # as in a large network, under forests
     table, graphs = table_with_gaps(family), en.all_graphs(links.get("symmetric", False))
-    mass = en.link_prior(graphs, p=0.4, **links)
+    mass = en.link_prior(graphs, p=0.4, **{name: links[name] for name in links.keys() - {"logdet"}})
     graphs, mass = graphs[mass > 0], mass[mass > 0]
-    chances, first, second = exact_moments(family, table, en.weights_of(graphs), mass, fixed_effects)
+    chances, first, second = exact_moments(family, table, en.weights_of(graphs), mass, fixed_effects, True)
     model = build(family, table, sw.UnknownW(p=0.4, **links), fixed_effects)
     posterior = sw.sample(
         model, 2000, 100, 1, temperatures=temperatures, sweeps=1, random_seed=1, **QUIET

@@ -11,6 +11,7 @@ from scipy import special
 
 import pymc_sw as sw
 from pymc_sw._evaluation import Function
+from pymc_sw.custom_steps.blocks import near_gaps
 from pymc_sw.custom_steps.held import replica_at
 from pymc_sw.custom_steps.ladder import Population
 from pymc_sw.custom_steps.remainder import untempered_term
@@ -62,12 +63,24 @@ def log_margin(reading):
 
 @pytest.mark.parametrize(("family", "kind", "options", "inverse_temperature"), QUICK + SLOW)
 def test_draws_satisfy_the_score_identities(family, kind, options, inverse_temperature):
+    assert_score_identities(
+        build(family, kind, options), inverse_temperature, 2400 if kind == "forests" else 1200
+    )
+
+
+def test_the_turns_near_gaps_keep_the_score_identities(monkeypatch):
+    monkeypatch.setattr(near_gaps, "count_turns", lambda n, rows: 3)  # as in a large network
+    options = {"errors": "student", "fixed_effects": "both", "time_groups": 2, "missing": "impute"}
+    assert_score_identities(build("sdm", "forests", options), 1.0, 2400)
+
+
+def assert_score_identities(model, inverse_temperature, draws):
     """If x has the log density f, then by parts E[f'(x)] = 0 and E[(x - c) f'(x)] = -1, in each coordinate.
 
     The first fails if a mean is wrong, and the second if a spread is. f' comes from the model's own logp.
     """
-    step = SpatialGibbs(model=build(family, kind, options), rng=1)
-    reading, points = step.reading, run(step, inverse_temperature, 2400 if kind == "forests" else 1200)
+    step = SpatialGibbs(model=model, rng=1)
+    reading, points = step.reading, run(step, inverse_temperature, draws)
     assert set(step.vars) == set(reading.values)  # nothing is left to NUTS
 
     fit = reading.logp([reading.likelihood]) - untempered_term(reading)

@@ -7,6 +7,7 @@ from pymc_sw.custom_steps.blocks.gaps import Imputation
 from pymc_sw.custom_steps.blocks.gaussian import Noise, Slopes
 from pymc_sw.custom_steps.blocks.link_model import LinkModel
 from pymc_sw.custom_steps.blocks.links import Links, LinksByLogp
+from pymc_sw.custom_steps.blocks.near_gaps import LinksNearGaps
 from pymc_sw.custom_steps.blocks.precisions import Pooling, Precisions
 from pymc_sw.custom_steps.blocks.scalars import Rho, RhoWalk, Scale
 from pymc_sw.custom_steps.blocks.scales import EffectScales
@@ -14,7 +15,7 @@ from pymc_sw.custom_steps.blocks.shares import Shares
 from pymc_sw.custom_steps.blocks.student import Mixing, Tails
 
 #: In the order of a sweep. Those that integrate the slopes and the units' effects out come between ``Hold``
-#: and ``Slopes``; those that need them come after ``Effects``. All from ``Hold`` to ``Imputation`` are
+#: and ``Slopes``; those that need them come after ``Effects``. All from ``Hold`` to ``LinksNearGaps`` are
 #: conditional on any Student weights.
 BLOCKS: list[type[Block]] = [
     Tails,
@@ -32,6 +33,7 @@ BLOCKS: list[type[Block]] = [
     Precisions,
     Scale,
     Imputation,
+    LinksNearGaps,
     LinkModel,
     LinksByLogp,
     Noise,

@@ -24,6 +24,8 @@ class Block:
     last: ClassVar[bool] = False
     #: Do the links barely shift its conditional? Then it runs in only some of a draw's further sweeps.
     occasional: ClassVar[bool] = False
+    #: Blocks whose variables it moves too, in that order, in any step that runs them all.
+    combines: ClassVar[tuple[type["Block"], ...]] = ()
 
     def __init__(self, reading: Reading, values: list[Tensor], compile_kwargs: dict[str, Any]) -> None:
         """Do the work on graphs here, once; numbers are read in ``start_chain``."""

@@ -81,22 +81,43 @@ class Imputation(Block):
         self._priors: dict[bool, tuple[sparse.csr_array, Entries, Array]] = {}
 
     def update(self, replica: Replica, inverse_temperature: float, rng: np.random.Generator) -> None:
-        current = np.concatenate([replica.point[value.name] for value in self.values])
-        errors, residuals = error_equations(
+        current = self.read(replica)
+        equations = error_equations(
             self.unknowns,
-            np.concatenate([self._polynomials(replica, slopes) for slopes in self.slopes]),
+            self.polynomials(replica),
             transposed(replica.target.kind.rows(replica.w, 1.0)),
             replica.draw_errors(inverse_temperature, rng),
             inverse_temperature * replica.precision * replica.weights,
         )
+        self.write(replica, current + self.draw_change(current, equations, inverse_temperature, rng))
+
+    def read(self, replica: Replica) -> Array:
+        """All missing values, in the order of ``unknowns``."""
+        return np.concatenate([replica.point[value.name] for value in self.values])
+
+    def write(self, replica: Replica, values: Array) -> None:
+        for value, entries in zip(self.values, np.split(values, self.ends), strict=True):
+            replica.put(value.name, entries)
+
+    def draw_change(
+        self,
+        current: Array,
+        equations: tuple[Entries, Array],
+        inverse_temperature: float,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Given the ``error_equations`` at the current values."""
+        errors, residuals = equations
         prior, scores = self._prior_equations(current, inverse_temperature)
         prior = prior._replace(rows=prior.rows + len(residuals))
         matrix = Entries(*map(np.concatenate, zip(errors, prior, strict=True)))
         # The equations' residuals are standard normal, so fitting them to fresh noise gives a draw.
         targets = rng.standard_normal(len(residuals) + len(scores)) - np.append(residuals, scores)
-        new = current + least_squares(matrix, targets, len(current))
-        for value, entries in zip(self.values, np.split(new, self.ends), strict=True):
-            replica.put(value.name, entries)
+        return least_squares(matrix, targets, len(current))
+
+    def polynomials(self, replica: Replica) -> Array:
+        """Those of ``error_equations``."""
+        return np.concatenate([self._polynomials(replica, slopes) for slopes in self.slopes])
 
     def _prior_equations(self, current: Array, inverse_temperature: float) -> tuple[Entries, Array]:
         """Flat entries have none on the cold rung, and on the others those of ``Reading.stand_in``."""
