@@ -112,7 +112,8 @@ def counties():
     table["state"] = table["state"].replace("11", "24")  # the District of Columbia, alone, joins Maryland
     start, near = time.perf_counter(), sw.nearest_neighbors(places, WIDTH, degrees=True)
     options = {"fixed_effects": "time", "time_groups": "state", "missing": "impute"}
-    model = sw.sar("change ~ 1", table, sw.UnknownW(4, candidates=near), unit="fips", time="year", **options)
+    W = sw.UnknownW(4, min_neighbors=1, candidates=near)  # or empty rows stand in for a state's shocks
+    model = sw.sar("change ~ 1", table, W, unit="fips", time="year", **options)
     idata = sw.sample(model, random_seed=1, progressbar=False)
     seconds, report, links = time.perf_counter() - start, sw.diagnose(idata), sw.edges(idata)
     print(report)

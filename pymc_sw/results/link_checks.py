@@ -11,7 +11,8 @@ from pymc_sw.results.graphs import Graphs, graph_statistics
 MOST_LINK_GAP, MOVED = 0.3, 0.25
 #: Among many links a few are always slow. One in this many of a graph's links may have a wider gap.
 _TOLERATED = 500
-_MOST_EMPTY_ROW_GAP = 2
+#: Empty rows are blamed if chains differ on so many, and those hold this share of the disputed links.
+_FEWEST_TORN_ROWS, _TORN_SHARE = 3, 0.25
 #: R-hat is too noisy with fewer graphs from each chain.
 _FEWEST_GRAPHS = 100
 #: A row is crowded if it uses this share of its candidates, and so many rows must be for a warning.
@@ -76,19 +77,20 @@ def check_links(graphs: Graphs, remedy: str) -> LinkFindings:
         problems = [
             f"The chains found different networks: {wide} link probabilities differ between them by more "
             f"than {MOST_LINK_GAP}, and one by {gaps.max():.2f}. Do not report these links. {remedy}",
-            *_empty_rows(graphs),
+            *_empty_rows(graphs, gaps > MOST_LINK_GAP),
         ]
     return LinkFindings(float(gaps.max()), worst, moved, problems, cautions)
 
 
-def _empty_rows(graphs: Graphs) -> list[str]:
-    empty = (~graphs.draws.to_numpy().any(3)).sum(2).mean(1)
-    note = (
-        f"The chains leave from {empty.min():.0f} to {empty.max():.0f} units without neighbours. Beside time "
-        "effects or factors, such units can stand in for a common shock. UnknownW(min_neighbors=1) rules "
-        "that out."
-    )
-    return [note] if np.ptp(empty) > max(_MOST_EMPTY_ROW_GAP, graphs.links.n / 50) else []
+def _empty_rows(graphs: Graphs, disputed: Array) -> list[str]:
+    empty = (~graphs.draws.to_numpy().any(3)).mean(1)
+    torn = np.ptp(empty, axis=0) > MOST_LINK_GAP
+    if torn.sum() < _FEWEST_TORN_ROWS or disputed[torn].sum() < _TORN_SHARE * disputed.sum():
+        return []
+    return [
+        f"Some chains leave {torn.sum()} units without neighbours, and others do not. Beside time effects or "
+        "factors, such units can stand in for a common shock. UnknownW(min_neighbors=1) rules that out."
+    ]
 
 
 def _narrowness(graphs: Graphs) -> list[str]:

@@ -25,7 +25,7 @@ def result_with(probability, chains=1, draws=100, **others):
         np.broadcast_to(np.arange(draws)[:, None, None], (chains, draws, *probability.shape[1:])), axis=1
     )
     omega = (levels < np.round(draws * probability[:, None])).astype(np.int8)
-    names = ["a", "b", "<b>", "$x^2$"][: omega.shape[2]]
+    names = ["a", "b", "<b>", "$x^2$", *map(str, range(4, omega.shape[2]))][: omega.shape[2]]
     variables = {"omega": (("chain", "draw", "unit", "neighbor"), omega)}
     variables |= {name: (("chain", "draw"), values) for name, values in others.items()}
     return from_groups({"posterior": xr.Dataset(variables, {"unit": names, "neighbor": names})})
@@ -141,9 +141,10 @@ def test_us_incomes_reveal_borders():
     assert {"unit_effect", "time_effect", "direct"} <= set(groups(idata)["posterior"])
 
 
-def test_chains_that_differ_in_their_empty_rows_are_told_the_remedy():
-    probability = np.tile(0.9 * (1 - np.eye(4)), (2, 1, 1))
-    probability[1, 0, 1] = 0
+@pytest.mark.parametrize("n", [4, 200])
+def test_chains_that_differ_in_their_empty_rows_are_told_the_remedy(n):
+    probability = np.tile(np.kron(np.eye(n // 4), 0.9 * (1 - np.eye(4))), (2, 1, 1))
+    probability[1, 0, 1] = probability[1, 1, 2] = 0
     assert "min_neighbors" not in str(sw.diagnose(result_with(probability, 2, 100)))
     probability[1, :3] = 0
-    assert "from 0 to 3 units without neighbours" in sw.diagnose(result_with(probability, 2, 100)).problems[1]
+    assert "leave 3 units without neighbours" in sw.diagnose(result_with(probability, 2, 100)).problems[1]
