@@ -8,9 +8,9 @@ import pymc as pm
 from formulaic.utils.context import capture_context
 
 from pymc_sw._typing import Array, FixedEffects
+from pymc_sw.inputs import Panel, read_panel
 from pymc_sw.inputs.formula import INTERCEPT
 from pymc_sw.inputs.messages import check_count, listing
-from pymc_sw.inputs.panel import Panel, read_panel
 from pymc_sw.models.two_stage import second_stage, structure_of
 from pymc_sw.models.unrestricted_w import UnrestrictedW
 from pymc_sw.results.responses import add_stability, lag_name
