@@ -41,9 +41,8 @@ def one_panel(pattern, compare, rng):
     row = {"cells covered": cells["y"].between(cells["lower"], cells["upper"]).mean()}
     fits = {"impute": idata} | ({"absent": fit(table, sim.W, missing="absent")} if compare else {})
     whole = np.flatnonzero(~missing.any(0))
-    if (
-        compare and sim.W.iloc[whole, whole].any(axis=None) and len(whole) >= 10
-    ):  # scattered gaps leave hardly a unit
+    # Scattered gaps leave hardly a unit.
+    if compare and sim.W.iloc[whole, whole].any(axis=None) and len(whole) >= 10:
         fits["dropped"] = fit(table[table["unit"].isin(whole)], sim.W.iloc[whole, whole])
     for name, found in fits.items():
         rho = found.posterior["rho"].to_numpy()

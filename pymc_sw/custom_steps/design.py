@@ -65,7 +65,7 @@ class SlopeDesign:
 
     def _demean(self, series: Array) -> Array:
         """In place."""
-        if self.form.unit_effects and self.form.integrates:
+        if self.form.demeans:
             series -= series @ np.full((self.periods, 1), 1 / self.periods)
         return series
 

@@ -101,7 +101,7 @@ class PeriodW(GivenW):
     def __init__(self, reading: Reading, start: Point) -> None:
         super().__init__(reading, start)
         assert isinstance(self.operator, ChangingW)
-        self.matrices = [PeriodLag(self.operator, reading.form.unit_effects and reading.form.integrates)]
+        self.matrices = [PeriodLag(self.operator, reading.form.demeans)]
 
     def lag(self, w: Array, values: Array) -> Any:
         return self.matrices[0] @ values
@@ -158,11 +158,12 @@ class EstimatedW:
         return pencil._replace(load=self.rules.n * np.array([1.0, -2.0, 1.0])) if self._even_load else pencil
 
     @staticmethod
-    def rows(w: Graph, rho: float) -> SparseRows:
-        entries = np.repeat(rho * w.shares[w.counts], w.counts)
-        return SparseRows(
-            np.append(0, w.counts.cumsum()), w.candidates[w.linked > 0].astype(np.int64), entries
-        )
+    def rows(w: Graph, rho: float, units: Array | slice = slice(None)) -> SparseRows:
+        """``rho * W``, with all rows empty but those of the ascending ``units``."""
+        counts = np.zeros(len(w.counts), np.int64)
+        counts[units] = w.counts[units]
+        columns = w.candidates[units][w.linked[units] > 0].astype(np.int64)
+        return SparseRows(np.append(0, counts.cumsum()), columns, np.repeat(rho * w.shares[counts], counts))
 
     lag = staticmethod(graph_lag)
     log_det = staticmethod(determinant.log_det)

@@ -227,14 +227,9 @@ class Replica:
             e -= np.outer(a, effects - effects.mean() if form.unit_effects else effects)
         return self.less_unit_effects(e, inverse_temperature, rng)
 
-    @property
-    def demeaned(self) -> bool:
-        """Has every series a mean of 0, because unit effects are integrated out?"""
-        return self.target.form.unit_effects and self.target.form.integrates
-
     def less_unit_effects(self, e: Array, inverse_temperature: float, rng: np.random.Generator) -> Array:
         """Residuals net of a draw of any unit effects that are integrated out."""
-        if not self.demeaned:
+        if not self.target.form.demeans:
             return e
         (n, periods), h = e.shape, inverse_temperature * self.precision * self.weights[:, 0]
         return e - (rng.standard_normal(n) / np.sqrt(periods * h))[:, None]

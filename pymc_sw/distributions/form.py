@@ -123,6 +123,11 @@ class Form:
         return set(self.options) <= {"phi", "eta", "initial_y", "y_missing"}
 
     @property
+    def demeans(self) -> bool:
+        """Are unit effects integrated out, so that every series is taken less its mean?"""
+        return self.unit_effects and self.integrates
+
+    @property
     def dynamic(self) -> Dynamic:
         return dynamic_of("phi" in self.options, "eta" in self.options)
 

@@ -46,6 +46,11 @@ class Regression(NamedTuple):
     #: How many free ones are integrated out.
     time_effects: float
 
+    @property
+    def spreads(self) -> bool:
+        """As in ``Likelihood``."""
+        return self.error and bool(self.lagged.any())
+
 
 class Metric(NamedTuple):
     """Unit ``i``'s squared error is ``e' M e``, with ``M = diag(weights[i]) - absorbed[i]' absorbed[i]``."""
@@ -98,7 +103,7 @@ def likelihood_of(
     given: Parameters,
     followers: Followers,
 ) -> Likelihood:
-    spreads, loadings = regression.error and bool(regression.lagged.any()), np.empty(len(graph.shares))
+    spreads, loadings = regression.spreads, np.empty(len(graph.shares))
     empty = Likelihood(
         regression, metric, slope_prior, given.coefs, 0.0, spreads, followers, loadings, 0.0, 0.0, 0.0
     )

@@ -69,15 +69,12 @@ def check_links(graphs: Graphs, remedy: str) -> LinkFindings:
 
     gaps, problems = np.ptp(probability, axis=0), []
     i, slot = np.unravel_index(gaps.argmax(), gaps.shape)
-    wide, worst = (
-        (gaps > MOST_LINK_GAP).sum(),
-        (graphs.units[i], graphs.units[graphs.links.positions[i, slot]]),
-    )
-    if wide > tolerated_links(probability):
+    disputed, worst = gaps > MOST_LINK_GAP, (graphs.units[i], graphs.units[graphs.links.positions[i, slot]])
+    if (wide := disputed.sum()) > tolerated_links(probability):
         problems = [
             f"The chains found different networks: {wide} link probabilities differ between them by more "
             f"than {MOST_LINK_GAP}, and one by {gaps.max():.2f}. Do not report these links. {remedy}",
-            *_empty_rows(graphs, gaps > MOST_LINK_GAP),
+            *_empty_rows(graphs, disputed),
         ]
     return LinkFindings(float(gaps.max()), worst, moved, problems, cautions)
 

@@ -108,11 +108,11 @@ def sample(
     starts = dispersed_starts(reading, chains, initvals, rng)
     plan = Plan(np.ones(1))
     if kwargs.get("step") is None:
-        plan = choose_plan(reading, temperatures, sweeps, starts, rng, kwargs | {"progressbar": progressbar})
+        given = kwargs | {"progressbar": progressbar, "initvals": initvals}
+        plan = choose_plan(reading, temperatures, sweeps, starts, rng, given)
     elif sweeps is not None or str(temperatures) not in ("auto", "1"):
         raise ValueError("With step=, give temperatures and sweeps to sw.ReplicaExchange, not to sw.sample.")
-    if plan.starts and initvals is None:
-        starts = plan.starts
+    starts = plan.starts or starts
     described = f"{plan} {logdet}".strip() if reading.links is not None and kwargs.get("step") is None else ""
     if described and not kwargs.get("quiet"):
         _log.info(described)

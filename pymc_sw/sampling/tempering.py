@@ -28,7 +28,7 @@ _PILOT_TUNE, _PILOT_KEPT, _PILOT_LONGEST = 300, 600, 3000
 _STAGE_SECONDS = 30.0
 #: Shorter pilots miss the links that flip rarely, so their gap counts as left after so many sweeps.
 _TRUSTED = 3000
-#: A default run lasts about 2,700 draws on each of two cores, so this keeps a plain one to a minute. A
+#: A default run lasts about 2,300 draws on each of two cores, so this keeps a plain one to a minute. A
 #: tempered one may take twice as long.
 _DRAW_SECONDS = 0.02
 #: A network too large for pilots gets up to three sweeps, if that keeps the run to about five minutes.
@@ -156,7 +156,7 @@ def choose_plan(
     with Progress(disable=not options.get("progressbar"), transient=True) as progress:
         pilots = Pilots(step, progress, rng, size.melting_sweeps)
         plan = _from_pilots(pilots, size)
-        if len(plan.ladder) == 1:
+        if len(plan.ladder) == 1 and options.get("initvals") is None:
             plan = replace(plan, starts=pilots.melted(starts))
     return plan if sweeps is None else replace(plan, sweeps=sweeps, cold_sweeps=0)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sw._typing import Array, Tensor
+from pymc_sw._typing import Tensor
 from pymc_sw.custom_steps.blocks.base import Block
 from pymc_sw.custom_steps.blocks.gaps import Imputation
 from pymc_sw.custom_steps.blocks.links import Links, effort_for
@@ -12,10 +12,8 @@ from pymc_sw.custom_steps.reading import Reading
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
 from pymc_sw.kernels.directed import Load, empty_room, scan_rows
-from pymc_sw.kernels.filtered import SparseRows
 from pymc_sw.kernels.forests import plant
 from pymc_sw.kernels.gaps import error_equations, refresh_errors, shift_unknowns, transposed
-from pymc_sw.kernels.graph import Graph
 from pymc_sw.kernels.quadratic import start_quadratic
 from pymc_sw.kernels.residuals import at_precision, empty_residuals, fill_residuals
 from pymc_sw.kernels.stream import stream_from
@@ -63,12 +61,10 @@ class LinksNearGaps(Block):
 
     def _take_turns(self, replica: Replica, rng: np.random.Generator) -> None:
         kind, imputation = replica.target.kind, self.imputation
-        if not self.turns or (walker := kind.walker_at(1.0)) is None:
+        if not self.turns or (walker := kind.walker_at(1.0)) is None or replica.declared.spreads:
             return
         replica.hold_all()
         graph, likelihood, stream = replica.w, replica.likelihood(1.0), stream_from(rng)
-        if likelihood.spreads:
-            return
         forests = plant(graph, likelihood.rho, walker, draw_forests(graph, likelihood.rho, walker, rng))
         residuals = at_precision(empty_residuals(likelihood, False), likelihood.precision)
         fill_residuals(residuals, graph, likelihood, stream)
@@ -79,20 +75,12 @@ class LinksNearGaps(Block):
         for _ in range(self.turns):
             start_quadratic(room.quadratic, residuals, graph)
             scan_rows(self.rows, graph, replica.link_prior, load, residuals, forests, room, stream)
-            followers, e = _followers(graph, self.rows), replica.less_unit_effects(residuals.e, 1.0, rng)
+            followers = transposed(kind.rows(graph, 1.0, self.rows))
+            e = replica.less_unit_effects(residuals.e, 1.0, rng)
             equations = error_equations(unknowns, polynomials, followers, e, precisions)
             changes = imputation.draw_change(values, equations, 1.0, rng)
-            shift_unknowns(residuals, unknowns, polynomials, changes, replica.demeaned)
+            shift_unknowns(residuals, unknowns, polynomials, changes, replica.target.form.demeans)
             refresh_errors(residuals, graph, self.rows)
             values += changes
         replica.put(self.values[0].name, kind.value_of(graph), w=graph)
         imputation.write(replica, values)
-
-
-def _followers(graph: Graph, rows: Array) -> SparseRows:
-    """``W.T``, for a W that has only these of its rows."""
-    counts = np.zeros(len(graph.counts), np.int64)
-    counts[rows] = graph.counts[rows]
-    columns = graph.candidates[rows][graph.linked[rows] > 0].astype(np.int64)
-    entries = np.repeat(graph.shares[counts[rows]], counts[rows])
-    return transposed(SparseRows(np.append(0, counts.cumsum()), columns, entries))
