@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods
+from rich.progress import Progress, TimeRemainingColumn
 from scipy import special, stats
 
 import pymc_sw as sw
@@ -17,7 +18,7 @@ from pymc_sw.custom_steps.blocks import links
 from pymc_sw.custom_steps.reading import read
 from pymc_sw.custom_steps.replica import Replica
 from pymc_sw.custom_steps.target import Target
-from pymc_sw.sampling import mcmc
+from pymc_sw.sampling import mcmc, tempering
 from tests import enumeration as en
 from tests.links.models import INTERPRETED, QUIET, build, small_model
 from tests.stats import assert_mean, assert_moments
@@ -309,6 +310,17 @@ def test_auto_warms_up_its_own_starts_and_keeps_the_users(monkeypatch):
     assert warmed[0]["sigma2_log__"] != warmed[1]["sigma2_log__"]
     assert all((start["omega"] == data.omega.to_numpy()).mean() > 0.8 for start in warmed)
     assert all((start["omega"] == ring).all() for start in given)
+
+
+def test_the_pilots_show_their_progress_and_the_time_remaining(monkeypatch):
+    data = sw.simulate(n=6, periods=300, neighbors=2, rho=0.3, beta=(2, -2), random_seed=0)
+    model, bars = sw.sar(data.formula, data.data, sw.UnknownW(), unit="unit", time="time"), []
+    monkeypatch.setattr(tempering, "Progress", lambda **given: bars.append(Progress(**given)) or bars[-1])
+    sw.sample(model, 2, 0, 2, random_seed=0, **QUIET | {"progressbar": True})
+    (bar,) = bars
+    assert not bar.disable and any(isinstance(column, TimeRemainingColumn) for column in bar.columns)
+    assert {task.description for task in bar.tasks} == {"Warming up", "Pilot chains"}
+    assert all(task.completed == task.total for task in bar.tasks)
 
 
 def test_nuts_options_reach_the_replicas(monkeypatch):
